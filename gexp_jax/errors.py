@@ -1,0 +1,32 @@
+"""The package's errors and its one warning."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class GexpError(Exception):
+    """Base of every error that the package raises for bad input."""
+
+
+class DataError(GexpError, ValueError):
+    """The observations, or the file that holds them, cannot be used."""
+
+
+class ParameterError(GexpError, ValueError):
+    """A parameter is unknown, missing or outside its range."""
+
+
+class SpecificationError(GexpError, ValueError):
+    """A family, model, prior, loss, target, option, study or formula is wrongly specified."""
+
+
+class StatusWarning(UserWarning):
+    """A single eager call returned a result whose status is not `ok`."""
+
+
+def suggest(name: object, valid: Iterable[str]) -> str:
+    """The end of an error message: the nearest valid name, then all of them."""
+    names = list(valid)
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return f"{guess}Valid names: {', '.join(names)}."

@@ -1,0 +1,25 @@
+"""Losses for Bayes estimates."""
+
+from gexp_jax.model.losses import (
+    Loss,
+    absolute,
+    custom,
+    entropy,
+    linex,
+    pinball,
+    precautionary,
+    root_mean_square,
+    squared,
+)
+
+__all__ = [
+    "Loss",
+    "absolute",
+    "custom",
+    "entropy",
+    "linex",
+    "pinball",
+    "precautionary",
+    "root_mean_square",
+    "squared",
+]

@@ -1,0 +1,46 @@
+"""Running a function over many replicates, a block at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+_ELEMENTS = {"cpu": 4096, "accelerator": 2**23}
+
+
+def block_size(elements_per_replicate: int, platform: str | None = None) -> int:
+    """How many replicates go together: a block should fit a CPU's cache, and fill a GPU."""
+    on_cpu = (platform or jax.default_backend()) == "cpu"
+    fitting = _ELEMENTS["cpu" if on_cpu else "accelerator"] // max(elements_per_replicate, 1)
+    power_of_two = 1 << max(fitting.bit_length() - 1, 0)
+    if on_cpu and elements_per_replicate <= 2048:
+        return min(max(power_of_two, 16), 128)
+    return power_of_two
+
+
+def map_blocks(function: Callable[[Any], Any], batch: Any, size: int) -> Any:
+    """Applies `function` to blocks of `size` replicates. Inputs and outputs have replicates first."""
+    count = len(jax.tree.leaves(batch)[0])
+    if count <= size:
+        return function(batch)
+    blocks = -(-count // size)
+
+    def split(leaf: Any) -> Any:
+        padding = [(0, blocks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
+        padded = jnp.pad(leaf, padding, "edge") if count % size else leaf
+        return padded.reshape(blocks, size, *leaf.shape[1:])
+
+    results = lax.map(function, jax.tree.map(split, batch))
+    return jax.tree.map(lambda leaf: leaf.reshape(blocks * size, *leaf.shape[2:])[:count], results)
+
+
+def lanes_first(tree: Any) -> Any:
+    """Moves the last axis of every leaf, the replicates of a block, to the front."""
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)
+
+
+def lanes_last(tree: Any) -> Any:
+    """Moves the first axis of every leaf to the back."""
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)

@@ -1,0 +1,64 @@
+"""Logarithms and exponentials in plain float64 arithmetic, which XLA can vectorise on a CPU.
+
+XLA's own `log`, `log1p` and `pow` are scalar library calls there. These are right to a few units in the
+last place. Like all XLA code on a CPU, they treat subnormal numbers as zero.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+
+from gexp_jax.numerics.pytree import Array
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_TWO_TO_52_BITS = 0x4330000000000000
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
+# The high part has 32 bits, so its product with any binary exponent is exact.
+_LN2_HIGH = float.fromhex("0x1.62e42fee00000p-1")
+_LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
+
+
+def _polynomial(x: Array, coefficients: list[float]) -> Array:
+    """Estrin's scheme: its short dependency chains run faster than Horner's."""
+    terms: list[Array] = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2])]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
+def _log_of_sum(x: Array, remainder: Array | None) -> Array:
+    """log(x + remainder), for a remainder below the last place of x that matters only near x = 1."""
+    shifted = lax.bitcast_convert_type(x, jnp.int64) + ((_EXPONENT_BIAS << _MANTISSA_BITS) - _SQRT_HALF_BITS)
+    biased = lax.shift_right_logical(shifted, jnp.int64(_MANTISSA_BITS))
+    # Planting the exponent in a mantissa avoids an integer conversion that AVX2 lacks.
+    exponent = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + _EXPONENT_BIAS)
+    mantissa = lax.bitcast_convert_type((shifted & ((1 << _MANTISSA_BITS) - 1)) + _SQRT_HALF_BITS, x.dtype)
+    excess = mantissa - 1 if remainder is None else lax.select(exponent == 0, remainder, mantissa - 1)
+    ratio = excess / (excess + 2)
+    value = exponent * math.log(2) + ratio * _polynomial(ratio * ratio, [2 / k for k in range(1, 21, 2)])
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return lax.select((x > 0) & (x < jnp.inf), value, special)
+
+
+def log(x: Array) -> Array:
+    """The natural logarithm, from x = 2^k m and log m = 2 atanh((m - 1) / (m + 1))."""
+    return _log_of_sum(x, None)
+
+
+def log1p(x: Array) -> Array:
+    """log(1 + x)."""
+    return _log_of_sum(1 + x, x)
+
+
+def expm1(x: Array) -> Array:
+    """exp(x) - 1, from x = k log 2 + r and the series of expm1(r)."""
+    clipped = lax.select(x > 710, jnp.full_like(x, 710), lax.select(x < -40, jnp.full_like(x, -40), x))
+    k = jnp.floor(clipped * (1 / math.log(2)) + 0.5)
+    r = clipped - k * _LN2_HIGH - k * _LN2_LOW
+    series = r + r * r * _polynomial(r, [1 / math.factorial(j) for j in range(2, 14)])
+    planted = lax.bitcast_convert_type(k + (2.0**52 + _EXPONENT_BIAS - 1), jnp.int64)
+    half_scale = lax.bitcast_convert_type(planted << _MANTISSA_BITS, x.dtype)  # 2^k itself may overflow
+    return 2 * (half_scale * series + (half_scale - 0.5))

@@ -1,0 +1,54 @@
+"""Immutable records that JAX can trace."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+Array = Any
+"""A JAX or NumPy array, a tracer or a Python number."""
+
+
+def static(**options: Any) -> Any:
+    """Marks a field of a `pytree` as hashable structure rather than data."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field, static))
+def pytree(cls: type[T]) -> type[T]:
+    """Makes a class a frozen dataclass whose fields are JAX leaves."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be checked or shown."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_float(value: Any) -> Array:
+    """A floating-point array that stays on the host unless it is traced."""
+    if is_traced(value):
+        return jax.numpy.asarray(value, dtype=jax.numpy.result_type(float))
+    return np.asarray(value, dtype=float)
+
+
+def show(value: Array, digits: int = 6) -> str:
+    """A short text for a number, an array or a tracer."""
+    if is_traced(value):
+        return "<traced>"
+    if np.ndim(value):
+        return f"<array {'x'.join(map(str, np.shape(value)))}>"
+    return f"{float(value):.{digits}g}"
+
+
+def host(tree: Any) -> Any:
+    """Known values as NumPy arrays or scalars, on which arithmetic compiles nothing; tracers as they are."""
+    return tree if is_traced(tree) else jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
+
+
+def array_module(*values: Any) -> Any:
+    """NumPy for values that are on the host, and `jax.numpy` otherwise."""
+    return jax.numpy if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np

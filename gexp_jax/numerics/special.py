@@ -1,0 +1,101 @@
+"""Scalar special functions with derivative rules that stay accurate in both tails.
+
+Each is a JAX primitive, so that it traces as one step and all its derivatives share one exponential.
+The rules multiply a tangent by the large factor first: with x near 1e-200, q * (q * dx) is finite
+where q * q is not.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from gexp_jax.numerics import polynomial_math
+from gexp_jax.numerics.pytree import Array
+
+Unary = Callable[[Array], Array]
+
+NEGLIGIBLE_LOG = -37.0
+"""Below this, exp(x) vanishes beside 1 in float64."""
+
+
+def _primitive(
+    name: str, value: Unary, tangent: Callable[[Array, Array, Array], Array], on_cpu: Unary | None = None
+) -> Unary:
+    """An elementwise primitive whose derivative is `tangent(dx, value, x)`."""
+    primitive = Primitive(f"gexp_{name}")
+    primitive.def_impl(jax.jit(primitive.bind))
+    primitive.def_abstract_eval(lambda x: x.update(weak_type=False))
+    batching.defvectorized(primitive)
+    ad.defjvp2(primitive, tangent)
+    mlir.register_lowering(primitive, mlir.lower_fun(value, multiple_results=False))
+    if on_cpu is not None:
+        choose = lambda x: on_cpu(x) if x.dtype == jnp.float64 else value(x)
+        mlir.register_lowering(primitive, mlir.lower_fun(choose, multiple_results=False), platform="cpu")
+    return lambda x: primitive.bind(jnp.asarray(x, dtype=jnp.result_type(x, float)))
+
+
+reciprocal = _primitive("reciprocal", lambda x: 1 / x, lambda dx, r, x: -(r * (r * dx)))
+log = _primitive("log", lax.log, lambda dx, _, x: dx * reciprocal(x), polynomial_math.log)
+log1p = _primitive("log1p", lax.log1p, lambda dx, _, x: dx * reciprocal(1 + x), polynomial_math.log1p)
+expm1 = _primitive("expm1", lax.expm1, lambda dx, _, x: dx * jnp.exp(x), polynomial_math.expm1)
+
+_inverse_expm1 = _primitive("inverse_expm1", lambda x: 1 / expm1(x), lambda dx, q, x: -(q * ((1 + q) * dx)))
+_log1mexp = _primitive(
+    "log1mexp",
+    lambda x: jnp.where(x < 0, jnp.nan, -log1p(_inverse_expm1(x))),
+    lambda dx, _, x: dx * _inverse_expm1(x),
+)
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 - exp(-x)) for x >= 0: the log CDF of the unit exponential."""
+    return _log1mexp(x)
+
+
+def _gumbel_hazard(z: Array) -> Array:
+    y = _bounded_exp(z)
+    return jnp.where(z < NEGLIGIBLE_LOG, 1.0, y * _inverse_expm1(y))
+
+
+def _one_minus_gumbel_hazard(z: Array) -> Array:
+    y = _bounded_exp(z)
+    square = y * y
+    bernoulli = 1 / 12 + square * (-1 / 720 + square * (1 / 30240 + square * (-1 / 1209600)))
+    return jnp.where(y < 0.1, y / 2 - square * bernoulli, 1 - _reversed_hazard(z))
+
+
+def _reversed_hazard_tangent(dz: Array, z: Array) -> Array:
+    return _reversed_hazard(z) * (_complement(z) - _bounded_exp(z)) * dz
+
+
+def _log1mexp_exp_value(z: Array) -> Array:
+    return jnp.where(z < NEGLIGIBLE_LOG, z, _log1mexp(_bounded_exp(z)))
+
+
+# Past the bound every term that holds this exponential is multiplied by zero; infinity would give NaN.
+_bounded_exp = _primitive(
+    "bounded_exp", lambda z: jnp.where(z > math.log(1e3), 1e3, jnp.exp(z)), lambda dz, y, z: dz * y
+)
+_reversed_hazard = _primitive(
+    "gumbel_reversed_hazard", _gumbel_hazard, lambda dz, _, z: _reversed_hazard_tangent(dz, z)
+)
+_complement = _primitive(
+    "gumbel_complement", _one_minus_gumbel_hazard, lambda dz, _, z: -_reversed_hazard_tangent(dz, z)
+)
+_log1mexp_exp = _primitive("log1mexp_exp", _log1mexp_exp_value, lambda dz, _, z: dz * _reversed_hazard(z))
+
+
+def log1mexp_exp(z: Array) -> Array:
+    """log(1 - exp(-exp(z))) for any real z: a Weibull log CDF that survives when exp(z) underflows."""
+    return _log1mexp_exp(z)
+
+
+def log_neg_log(log_p: Array, log_complement: Array) -> Array:
+    """log(-log p), from log p and log(1 - p). It is right even when p rounds to 1."""
+    near_one = log_complement < NEGLIGIBLE_LOG
+    return jnp.where(near_one, log_complement, jnp.log(jnp.where(near_one, 1.0, -log_p)))

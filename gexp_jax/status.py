@@ -1,0 +1,126 @@
+"""What became of a computation. A statistical failure is data, so that a batch survives it."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from enum import StrEnum
+from typing import Any
+
+import jax
+import numpy as np
+
+from gexp_jax.errors import SpecificationError, StatusWarning, suggest
+
+
+class Status(StrEnum):
+    """The status of one result. It is a string: `fit.status == "ok"`."""
+
+    OK = "ok"
+    BOUNDARY = "boundary"
+    NO_FINITE_MAXIMUM = "no_finite_maximum"
+    NOT_CONVERGED = "not_converged"
+    UNDEFINED = "undefined"
+    IMPROPER = "improper"
+    DOES_NOT_EXIST = "does_not_exist"
+
+    @property
+    def code(self) -> int:
+        """The integer that stands for this status inside JAX arrays."""
+        return list(Status).index(self)
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try."""
+        return _MESSAGES[self]
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+_MESSAGES = {
+    Status.OK: "Converged, and the quantity exists.",
+    Status.BOUNDARY: "The maximum lies on the edge of the parameter space. It is valid, but Wald intervals "
+    "and Lindley's approximation are not: use profile intervals or quadrature.",
+    Status.NO_FINITE_MAXIMUM: "The likelihood keeps rising, or stays level, along a ridge; the "
+    "log-likelihood is the best value reached. Fix a parameter, or use a proper prior with quadrature.",
+    Status.NOT_CONVERGED: "A solver, a quadrature or a chain missed its tolerance. Try other starting "
+    "values, more nodes or draws, or another method.",
+    Status.UNDEFINED: "The formula left its range. If it is an approximation, use quadrature or a sampler.",
+    Status.IMPROPER: "The posterior does not integrate. Use a proper prior, such as `weak`.",
+    Status.DOES_NOT_EXIST: "The expectation that this loss needs is infinite. Use the absolute loss (the "
+    "posterior median), or a prior with lighter tails.",
+}
+
+OK, BOUNDARY, NO_FINITE_MAXIMUM, NOT_CONVERGED, UNDEFINED, IMPROPER, DOES_NOT_EXIST = range(len(Status))
+
+
+@jax.tree_util.register_pytree_node_class
+class StatusArray:
+    """The statuses of a batch, or a status under `jit`. Comparing it with a string gives booleans."""
+
+    def __init__(self, code: Any) -> None:
+        self.code = code
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.code,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: tuple[Any]) -> "StatusArray":
+        return cls(*leaves)
+
+    def __eq__(self, other: object) -> Any:
+        if isinstance(other, StatusArray):
+            return self.code == other.code
+        if not isinstance(other, str):
+            return np.asarray(self) == other
+        if other not in list(Status):
+            raise SpecificationError(f"There is no status {other!r}. {suggest(other, Status)}")
+        return self.code == Status(other).code
+
+    def __ne__(self, other: object) -> Any:
+        return ~(self == other)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(np.array([status.value for status in Status])[np.asarray(self.code)], dtype)
+
+    def __len__(self) -> int:
+        return len(self.code)
+
+    def __getitem__(self, index: Any) -> "Status | StatusArray":
+        return from_code(self.code[index])
+
+    def __iter__(self) -> Iterator["Status | StatusArray"]:
+        return (from_code(code) for code in np.asarray(self.code))
+
+    def tolist(self) -> Any:
+        """The statuses as strings."""
+        return np.asarray(self).tolist()
+
+    def counts(self) -> dict[str, int]:
+        """How many results have each status that occurs."""
+        totals = np.bincount(np.asarray(self.code).ravel(), minlength=len(Status))
+        return {status.value: int(total) for status, total in zip(Status, totals) if total}
+
+    def __repr__(self) -> str:
+        if isinstance(self.code, jax.core.Tracer):
+            return "StatusArray(traced)"
+        return self.tolist() if np.ndim(self.code) == 0 else f"StatusArray({self.counts()})"
+
+
+def from_code(code: Any) -> Status | StatusArray:
+    """A `Status` for one known code, and a `StatusArray` otherwise."""
+    if isinstance(code, jax.core.Tracer):
+        return StatusArray(code)
+    return StatusArray(np.asarray(code)) if np.ndim(code) else list(Status)[int(code)]
+
+
+def warn_unless_ok(result: Any, what: str) -> None:
+    """Warn, at the caller's line, about a single eager result whose status is not `ok`."""
+    status = result.status
+    if isinstance(status, Status) and status != Status.OK:
+        frame: Any = sys._getframe()
+        level = 1
+        while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(f"{what}: {status}. {result.message}", StatusWarning, stacklevel=level)
