@@ -1,0 +1,1 @@
+"""Lifetime families, the generators that compose them, and their properties."""

@@ -1,0 +1,55 @@
+"""The log CDF and log survival of a family that is given only by its density.
+
+The tail that falls away from x is integrated over log time. The nodes do not depend on the parameters as
+far as autodiff can see, so derivatives of any order are taken under the integral sign.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.rules import decaying_half_line
+from gexp_jax.numerics.special import log1mexp
+
+_SCALES = 2.0 ** np.arange(-30, 12)
+
+
+def log_tails(logpdf: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """(log F(x), log S(x)), or NaN where the rule fails its own error check, as beside a narrow second mode."""
+    floats = jnp.finfo(x.dtype)
+    edge = 0.9 * math.log(floats.max)
+    density = jax.vmap(lambda t: logpdf(jnp.exp(t)) + t)  # of log time
+    here = jnp.log(x)
+
+    both = jnp.clip(here + np.concatenate([[0], -_SCALES, _SCALES]), -edge, edge)
+    probes = lax.stop_gradient(density(both))
+    dropped = ~(probes[1:] > probes[0] - 1).reshape(2, -1)
+    reach = jnp.min(jnp.where(dropped, _SCALES, 2 * _SCALES[-1]), axis=1)
+    side = jnp.where(probes[1 + 17] < probes[1 + len(_SCALES) + 17], -1.0, 1.0)  # the slope, over 2^-13
+    scale = jnp.where(side < 0, reach[0], reach[1])
+
+    nodes, weights = decaying_half_line(0.05)
+    t = here + side * scale * nodes
+    inside = jnp.concatenate([jnp.clip(t, -edge, edge), side * np.array([edge - 1, edge])])
+    # Negligible nodes move to x, since an overflow there would turn every derivative into NaN.
+    matters = lax.stop_gradient(density(inside)) > probes[0] - 100
+    values = density(jnp.where(matters, inside, here))
+    # Beyond floating point the tail goes on as the power law that it has reached.
+    slope = jnp.where(matters[-1] & matters[-2], values[-1] - values[-2], -1.0)
+    values = values[:-2] + slope * jnp.maximum(side * t - edge, 0)
+    terms = weights * jnp.where(matters[:-2], jnp.exp(values - probes[0]), 0)
+
+    total = terms.sum()
+    trusted = (
+        abs(2 * terms[::2].sum() - total) < (floats.eps**0.33 + 100 * floats.eps * abs(probes[0])) * total
+    )
+    tail = jnp.log(total * scale) + probes[0] + jnp.where(trusted, 0, jnp.nan)
+    tail = jnp.where(probes[0] == -jnp.inf, -jnp.inf, tail)
+    rest = log1mexp(-tail)
+    lower = jnp.where(probes[0] == -jnp.inf, here < 0, side < 0)
+    return jnp.where(lower, tail, rest), jnp.where(lower, rest, tail)
