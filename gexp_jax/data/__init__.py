@@ -1,0 +1,1 @@
+"""Samples, censoring schemes, files and bundled data sets."""

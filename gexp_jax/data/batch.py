@@ -1,0 +1,95 @@
+"""`Batch`: many data sets that an estimator fits in one call."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from gexp_jax.data import checks
+from gexp_jax.data.sample import KINDS, Rows, Sample
+from gexp_jax.errors import DataError
+from gexp_jax.numerics.pytree import is_traced, pytree
+
+
+@pytree
+class Batch:
+    """Data whose every array has one row for each replicate. Make one with `batch` or a scheme."""
+
+    data: Any
+
+    def __len__(self) -> int:
+        return len(jax.tree.leaves(self.data)[0])
+
+    def __getitem__(self, index: Any) -> Any:
+        """One replicate's data; or, for a slice or an array of indices, a smaller batch."""
+        part = jax.tree.map(lambda leaf: (leaf if is_traced(leaf) else np.asarray(leaf))[index], self.data)
+        if isinstance(index, slice) or np.ndim(index):
+            return Batch(part)
+        return part.trimmed() if isinstance(part, Sample) and not is_traced(part) else part
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"Batch({len(self)} replicates)"
+
+
+def batch(data: Any) -> Batch:
+    """Many data sets as one argument for any estimator.
+
+    Give an array with one sample in each row, or a list of samples, which may differ in size and kind.
+    For a `Model`, give its data with one more leading axis on every array, or a list of its data sets.
+    """
+    if isinstance(data, Batch):
+        return data
+    if isinstance(data, list):
+        if not data:
+            raise DataError("The batch is empty: give at least one sample.")
+        if isinstance(data[0], dict | tuple):
+            return Batch(jax.tree.map(lambda *leaves: np.stack(leaves), *data))
+        if any(isinstance(item, Sample) for item in data) or len({np.shape(item) for item in data}) > 1:
+            return Batch(_stack([_numbered_sample(item, index) for index, item in enumerate(data)]))
+    is_array = lambda item: isinstance(item, list)
+    arrays = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else checks.numbers(leaf, "data"), data, is_leaf=is_array)  # fmt: skip
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(arrays)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise DataError(
+            "Every array of a batch needs the same first axis, with one entry for each replicate."
+        )
+    return Batch(arrays)
+
+
+def _numbered_sample(item: Any, index: int) -> Sample:
+    try:
+        return (item if isinstance(item, Sample) else Sample(item)).trimmed()
+    except DataError as error:
+        raise DataError(f"Sample {index} of the batch: {error}") from None
+
+
+def _stack(samples: Sequence[Sample]) -> Sample:
+    stacked = {}
+    for kind in KINDS:
+        present = [sample.rows[kind] for sample in samples if kind in sample.rows]
+        if not present:
+            continue
+        length = max(len(rows.time) for rows in present)
+        truncated = any(rows.entry is not None for rows in present)
+        filled = []
+        for sample in samples:
+            rows: Rows = sample.rows.get(kind, present[0]).padded(length)
+            entry = np.zeros(length) if truncated and rows.entry is None else rows.entry
+            filled.append(rows._replace(count=rows.count * (kind in sample.rows), entry=entry))
+        stacked[kind] = jax.tree.map(lambda *columns: np.stack(columns), *filled)
+    schemes = {sample.scheme for sample in samples}
+    return Sample.of_rows(stacked, schemes.pop() if len(schemes) == 1 else None)
+
+
+def samples_of(replicates: Batch) -> Sample:
+    """A batch of lifetimes as one checked `Sample` with two-dimensional columns."""
+    if isinstance(replicates.data, Sample):
+        return replicates.data
+    times = checks.numbers(replicates.data, "time")
+    if times.ndim != 2 or not times.size:
+        raise DataError(f"A batch of lifetimes has shape (replicates, n) with n > 0, not {times.shape}.")
+    return Sample.of_rows({"exact": Rows(checks.lifetimes(times))})

@@ -1,0 +1,36 @@
+"""The bundled data sets."""
+
+from importlib import resources
+
+from gexp_jax.data.sample import Sample
+from gexp_jax.errors import DataError, suggest
+
+_SOURCES = {
+    "ball-bearings": "Millions of revolutions to failure of 23 ball bearings: Lawless (1982), as printed "
+    "in Kundu and Gupta (2008).",
+    **{
+        f"achcar-{n}": f"A simulated GE sample of {n}: Achcar, Moala and Boleta (2015), Table 1."
+        for n in (5, 25, 50)
+    },
+    "indomethacin": "66 plasma concentrations: Kwan et al. (1976), as in R's Indometh. They are repeated "
+    "measures on six subjects, so they are not independent.",
+}
+
+
+def names() -> tuple[str, ...]:
+    """The names that `load` takes."""
+    return tuple(_SOURCES)
+
+
+def source(name: str) -> str:
+    """What a data set holds, and where it comes from."""
+    if name not in _SOURCES:
+        raise DataError(f"There is no bundled data set {name!r}. {suggest(name, _SOURCES)}")
+    return _SOURCES[name]
+
+
+def load(name: str) -> Sample:
+    """A bundled data set."""
+    source(name)
+    lines = resources.files("gexp_jax.data").joinpath(f"bundled/{name}.csv").read_text().split()
+    return Sample([float(line) for line in lines[1:]])
