@@ -1,0 +1,1 @@
+"""Models, information matrices, priors, targets and losses."""

@@ -1,0 +1,199 @@
+"""Losses. A Bayes estimate is a function of posterior expectations or quantiles of the target g."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from gexp_jax.errors import SpecificationError, suggest
+from gexp_jax.numerics.pytree import Array, array_module, as_float, is_traced, pytree, show, static
+
+
+class Need(NamedTuple):
+    """One posterior summary: E[f], log E[exp(f)], or the quantile of g at `level`.
+
+    `function(g, log_g)` gives f; it is handed both, since either may hold where the other overflows.
+    """
+
+    kind: Literal["mean", "log_mean_exp", "quantile"]
+    function: Callable[[Array, Array], Array] = lambda g, log_g: g
+    level: Array = None
+
+
+@dataclass(frozen=True)
+class _Rule:
+    needs: Callable[[Array], Sequence[Need]]
+    combine: Callable[..., Array]
+    penalty: Callable[[Array, Array, Array], Array] | None
+    in_range: bool = True  # whether the result is on the target's own scale
+
+
+@pytree
+class Loss:
+    """A loss function, known by its Bayes estimate. Its constant is data, so a new one compiles nothing."""
+
+    constant: Array
+    name: str = static()
+    rule: _Rule = static()
+
+    @property
+    def label(self) -> str:
+        """The name in tables, as the command line writes it: `squared`, `linex:2`."""
+        return self.name if self.constant is None else f"{self.name}:{show(self.constant, 12)}"
+
+    def needs(self) -> Sequence[Need]:
+        return self.rule.needs(self.constant)
+
+    def combine(self, summaries: Sequence[Array]) -> Array:
+        return self.rule.combine(self.constant, *summaries)
+
+    def penalty(self, estimate: Array, truth: Array) -> Array:
+        """The loss of an estimate; its mean over replicates is the risk. NaN for a custom loss without one."""
+        if self.rule.penalty is None:
+            return np.nan * estimate
+        return self.rule.penalty(estimate, truth, self.constant)
+
+    def __repr__(self) -> str:
+        return f"Loss({self.label})"
+
+
+def _log_moment(power: Array) -> Need:
+    return Need("log_mean_exp", lambda g, log_g: power * log_g)
+
+
+def _linex_penalty(error: Array) -> Array:
+    return array_module(error).expm1(error) - error
+
+
+_SQUARED = _Rule(lambda _: [Need("mean")], lambda _, mean: mean, lambda d, g, _: (d - g) ** 2)
+_ABSOLUTE = _Rule(
+    lambda _: [Need("quantile", level=0.5)], lambda _, median: median, lambda d, g, _: abs(d - g)
+)
+_PINBALL = _Rule(
+    lambda q: [Need("quantile", level=q)], lambda _, value: value, lambda d, g, q: (g - d) * (q - (g < d))
+)
+_LINEX = _Rule(
+    lambda c: [Need("log_mean_exp", lambda g, log_g: -c * g)],
+    lambda c, log_mgf: -log_mgf / c,
+    lambda d, g, c: _linex_penalty(c * (d - g)),
+)
+_ENTROPY = _Rule(
+    lambda c: [_log_moment(-c)],
+    lambda c, log_moment: jnp.exp(-log_moment / c),
+    lambda d, g, c: _linex_penalty(c * array_module(d, g).log(d / g)),
+)
+_PRECAUTIONARY = _Rule(
+    lambda _: [_log_moment(1), _log_moment(-1)],
+    lambda _, log_mean, log_inverse: jnp.exp((log_mean - log_inverse) / 2),
+    lambda d, g, _: (d - g) ** 2 / (d * g),
+)
+_ROOT_MEAN_SQUARE = _Rule(
+    lambda _: [_log_moment(2)],
+    lambda _, log_square: jnp.exp(log_square / 2),
+    lambda d, g, _: (d - g) ** 2 / d,
+)
+_FIRST_TWO = lambda _: [Need("mean"), Need("mean", lambda g, log_g: g**2)]
+
+VARIANCE = Loss(None, "variance", _Rule(_FIRST_TWO, lambda _, m1, m2: m2 - m1**2, None, in_range=False))
+"""No loss, but it is computed like one."""
+
+MOMENT = _Rule(
+    lambda k: [Need("mean", lambda g, log_g: g**k)], lambda _, moment: moment, None, in_range=False
+)
+
+
+def _constant(value: Any, name: str, valid: Callable[[Array], Array], wanted: str) -> Array:
+    try:
+        number = as_float(value)
+    except (TypeError, ValueError):
+        number = np.array(np.nan)
+    if number.ndim or not (is_traced(number) or (np.isfinite(number) and valid(number))):
+        raise SpecificationError(f"{name}({value!r}): give {wanted}.")
+    return number
+
+
+def squared() -> Loss:
+    """Squared error: the posterior mean."""
+    return Loss(None, "squared", _SQUARED)
+
+
+def absolute() -> Loss:
+    """Absolute error: the posterior median."""
+    return Loss(None, "absolute", _ABSOLUTE)
+
+
+def pinball(q: Array) -> Loss:
+    """The asymmetric linear loss whose estimate is the posterior quantile at q."""
+    return Loss(
+        _constant(q, "pinball", lambda v: 0 < v < 1, "a probability between 0 and 1"), "pinball", _PINBALL
+    )
+
+
+def linex(c: Array) -> Loss:
+    """exp(c (d - g)) - c (d - g) - 1, whose estimate is -log E[exp(-c g)] / c."""
+    return Loss(
+        _constant(c, "linex", lambda v: v != 0, "a nonzero number; the limit at 0 is squared"),
+        "linex",
+        _LINEX,
+    )
+
+
+def entropy(c: Array) -> Loss:
+    """General entropy, (d / g)^c - c log(d / g) - 1, whose estimate is E[g^-c]^(-1/c)."""
+    return Loss(_constant(c, "entropy", lambda v: v != 0, "a nonzero number"), "entropy", _ENTROPY)
+
+
+def precautionary() -> Loss:
+    """(d - g)² / (d g), whose estimate is sqrt(E[g] / E[1/g]), as in Pazira and Nasiri (2010)."""
+    return Loss(None, "precautionary", _PRECAUTIONARY)
+
+
+def root_mean_square() -> Loss:
+    """(d - g)² / d, which other authors call precautionary; its estimate is sqrt(E[g²])."""
+    return Loss(None, "root_mean_square", _ROOT_MEAN_SQUARE)
+
+
+def custom(
+    estimate: Callable[..., Array],
+    expectations: Sequence[Callable[[Array], Array]],
+    *,
+    name: str = "custom",
+    penalty: Callable[[Array, Array], Array] | None = None,
+) -> Loss:
+    """Your own loss, whose Bayes estimate is `estimate(E[f1(g)], E[f2(g)], ...)` for these `expectations`.
+
+    `penalty(d, g)` is the loss itself, which a study needs for the risk.
+    """
+    if not (
+        isinstance(expectations, Sequence) and expectations and all(map(callable, (estimate, *expectations)))
+    ):
+        raise SpecificationError(
+            "custom takes a function of expectations, and a list of functions of the target."
+        )
+    needs = [Need("mean", lambda g, log_g, f=f: f(g)) for f in expectations]  # type: ignore[misc]
+    scored = None if penalty is None else lambda d, g, _: penalty(d, g)
+    return Loss(None, name, _Rule(lambda _: needs, lambda _, *means: estimate(*means), scored))
+
+
+_PLAIN = {make.__name__: make for make in (squared, absolute, precautionary, root_mean_square)}
+_WITH_CONSTANT = {make.__name__: make for make in (linex, entropy, pinball)}
+
+
+def as_loss(spec: Loss | str | None) -> Loss:
+    """A loss from a text such as `linex:2`; squared error by default."""
+    if spec is None or isinstance(spec, Loss):
+        return squared() if spec is None else spec
+    if not isinstance(spec, str):
+        raise SpecificationError(
+            f"{spec!r} is no loss. Give gx.losses.linex(2), or a text such as 'linex:2'."
+        )
+    name, colon, constant = (part.strip() for part in spec.lower().partition(":"))
+    if name in _PLAIN and not colon:
+        return _PLAIN[name]()
+    if name in _WITH_CONSTANT and constant:
+        return _WITH_CONSTANT[name](constant)
+    raise SpecificationError(
+        f"There is no loss {spec!r}. {suggest(name, [*_PLAIN, *(f'{n}:C' for n in _WITH_CONSTANT)])}"
+    )

@@ -1,0 +1,69 @@
+"""`Model`: any JAX log-likelihood with named parameters."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+
+from gexp_jax.errors import ParameterError, SpecificationError, suggest
+from gexp_jax.families.definition import by_keyword
+from gexp_jax.families.parametric import Parametric, fixed_values
+from gexp_jax.numerics.constraints import Constraint, Space
+from gexp_jax.numerics.pytree import Array
+
+
+@jax.tree_util.register_pytree_node_class
+class Model(Parametric):
+    """A model given by `loglik(data, **params)` and a constraint for each scalar parameter.
+
+    It goes wherever a family goes. The data may be an array, or a tuple, dict or DataFrame of arrays.
+    """
+
+    def __init__(self, loglik: Callable[..., Array], /, **constraints: Constraint) -> None:
+        if not constraints:
+            raise SpecificationError("A Model needs parameters: add each with its range, such as mu=gx.real.")
+        self._function, self._space, self.fixed = loglik, Space.of(constraints), {}
+        by_keyword(loglik, self._space.names, "log-likelihood")
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, Space]]:
+        return (self.fixed,), (self._function, self._space)
+
+    @classmethod
+    def tree_unflatten(cls, structure: tuple[Any, Space], leaves: tuple[Any]) -> "Model":
+        model = object.__new__(cls)
+        (model._function, model._space), (model.fixed,) = structure, leaves
+        return model
+
+    @property
+    def name(self) -> str:
+        name = getattr(self._function, "__name__", "")
+        return name if name.isidentifier() else "model"
+
+    @property
+    def full_space(self) -> Space:
+        return self._space
+
+    def fix(self, **values: Array) -> "Model":
+        """The model with some parameters known."""
+        fixed = {**self.fixed, **fixed_values(self._space, values)}
+        return Model.tree_unflatten((self._function, self._space), (fixed,))
+
+    def evaluate(self, data: Any, params: Mapping[str, Array]) -> Array:
+        """The log-likelihood at values of all the parameters."""
+        return by_keyword(self._function, self._space.names, "log-likelihood")(data, params)
+
+
+def call_by_name(function: Callable[..., Array], params: Mapping[str, Array], role: str) -> Array:
+    """Calls a user's function with those of the parameters that it names."""
+    declared = inspect.signature(function).parameters.values()
+    if any(argument.kind is argument.VAR_KEYWORD for argument in declared):
+        names = list(params)
+    else:
+        names = [argument.name for argument in declared if argument.name in params]
+        for argument in declared:
+            if argument.name not in params and argument.default is argument.empty:
+                raise ParameterError(
+                    f"The {role} takes {argument.name!r}, which is no parameter. {suggest(argument.name, params)}"
+                )
+    return by_keyword(lambda _, **values: function(**values), names, role)(None, params)

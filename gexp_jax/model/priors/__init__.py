@@ -1,0 +1,1 @@
+"""Priors. The public ones are gathered in `gexp_jax.priors`."""

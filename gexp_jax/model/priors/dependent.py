@@ -1,0 +1,136 @@
+"""The papers' priors under which two parameters depend on each other."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gexp_jax.errors import SpecificationError
+from gexp_jax.families.definition import Params
+from gexp_jax.model.likelihood import Likelihood
+from gexp_jax.model.priors.base import Prior, hyperparameter
+from gexp_jax.model.priors.independent import Marginal, Reciprocal, as_marginal, gamma_log_density
+from gexp_jax.numerics.constraints import Space, interval, positive
+from gexp_jax.numerics.pytree import Array, pytree, show, static
+from gexp_jax.numerics.rules import panels
+
+_DELTA = interval(-1, 1)
+
+
+class _OfPair(Prior):
+    """A joint prior of two positive parameters; any others get `reciprocal`."""
+
+    pair: tuple[str, ...]
+
+    def fitted_to(self, likelihood: Likelihood, scheme: Any) -> Prior:
+        space = likelihood.model.space
+        if any(name not in space.names or space[name] != positive for name in self.pair):
+            raise SpecificationError(
+                f"{self.label} needs {' and '.join(self.pair)} as free positive parameters, but the model is "
+                f"{likelihood.model}."
+            )
+        return self
+
+    def _of_others(self, params: Params, likelihood: Likelihood) -> Array:
+        return sum(
+            Reciprocal().log_prob(params[n], c) for n, c in likelihood.model.space.without(self.pair).items()
+        )
+
+
+@pytree
+class Copula(_OfPair):
+    means: tuple[Array, ...]
+    delta: Any  # a number, or the Marginal under which it is sampled
+    pair: tuple[str, ...] = static()
+
+    @property
+    def _sampled(self) -> bool:
+        return isinstance(self.delta, Marginal)
+
+    @property
+    def label(self) -> str:
+        means = ",".join(f"{name}={show(mean, 12)}" for name, mean in zip(self.pair, self.means))
+        return f"copula({means},delta={self.delta.label if self._sampled else show(self.delta, 12)})"
+
+    def support(self, space: Space) -> Space:
+        if self._sampled and "delta" in space.names:
+            raise SpecificationError("The copula adds the parameter delta, which the model already has.")
+        return (
+            Space.of({**dict(space.items()), "delta": self.delta.narrow(_DELTA)}) if self._sampled else space
+        )
+
+    def without_latent(self) -> Prior:
+        if not self._sampled:
+            return self
+        # The density is linear in delta, so integrating it out puts its mean in its place.
+        (log_nodes, weights), support = panels(8), self.delta.narrow(_DELTA)
+        nodes = support.lower + (support.upper - support.lower) * jnp.exp(log_nodes)
+        mass = weights * jnp.exp(jax.vmap(lambda value: self.delta.log_prob(value, _DELTA))(nodes))
+        mass = jnp.where(jnp.isfinite(mass), mass, 0)
+        return Copula(self.means, jnp.sum(mass * nodes) / jnp.sum(mass), self.pair)
+
+    def log_density(self, params: Params, likelihood: Likelihood) -> Array:
+        scaled = [params[name] / mean for name, mean in zip(self.pair, self.means)]
+        delta = params["delta"] if self._sampled else self.delta
+        coupling = jnp.log1p(delta * (2 * jnp.exp(-scaled[0]) - 1) * (2 * jnp.exp(-scaled[1]) - 1))
+        hyperprior = self.delta.log_prob(delta, _DELTA) if self._sampled else 0.0
+        marginals = -scaled[0] - scaled[1] - jnp.log(self.means[0] * self.means[1])
+        return marginals + coupling + hyperprior + self._of_others(params, likelihood)
+
+    def sample(self, key: Array, space: Space) -> dict[str, Array]:
+        if set(space.names) != set(self.pair):
+            return super().sample(key, space)
+        prior: Any = self.without_latent()
+        first, level = jax.random.uniform(key, (2,))
+        tilt = prior.delta * (1 - 2 * first)
+        second = 2 * level / (1 + tilt + jnp.sqrt((1 + tilt) ** 2 - 4 * tilt * level))
+        return {name: -mean * jnp.log1p(-v) for name, mean, v in zip(self.pair, self.means, (first, second))}
+
+
+def copula(*, delta: Any, **means: Array) -> Prior:
+    """Exponential marginals joined by the Farlie-Gumbel-Morgenstern copula (Achcar, Moala and Boleta, 2015).
+
+    Name two parameters with their prior means: `copula(alpha=1, lam=2, delta=0.5)`. `delta` is a number in
+    [-1, 1], or a prior such as `flat()`, which makes it a parameter of the posterior.
+    """
+    if len(means) != 2:
+        raise SpecificationError(
+            "copula takes two parameters' prior means, as in copula(alpha=1, lam=2, delta=0)."
+        )
+    sampled = isinstance(delta, Marginal) or hasattr(delta, "log_prob")
+    delta = as_marginal(delta, "delta") if sampled else hyperparameter(delta, "delta", -1, 1, closed=True)
+    return Copula(
+        tuple(hyperparameter(mean, f"mean of {name}") for name, mean in means.items()), delta, tuple(means)
+    )
+
+
+@pytree
+class GammaExponential(_OfPair):
+    shape: Array
+    mean: Array
+    pair: tuple[str, ...] = static()
+
+    @property
+    def label(self) -> str:
+        return f"nassar_eissa(shape={show(self.shape, 12)},mean={show(self.mean, 12)})"
+
+    def log_density(self, params: Params, likelihood: Likelihood) -> Array:
+        inner, outer = (params[name] for name in self.pair)
+        conditional = gamma_log_density(inner, self.shape, 1 / outer)
+        return conditional - outer / self.mean - jnp.log(self.mean) + self._of_others(params, likelihood)
+
+    def gamma_form(self, name: str, params: Params) -> tuple[Array, Array] | None:
+        return (self.shape, 1 / params[self.pair[1]]) if name == self.pair[0] else None
+
+    def sample(self, key: Array, space: Space) -> dict[str, Array]:
+        if set(space.names) != set(self.pair):
+            return super().sample(key, space)
+        first, second = jax.random.split(key)
+        outer = self.mean * jax.random.exponential(first)
+        return dict(zip(self.pair, (outer * jax.random.gamma(second, self.shape), outer)))
+
+
+def nassar_eissa(*, shape: Array, mean: Array, parameters: tuple[str, str] = ("alpha", "beta")) -> Prior:
+    """Nassar and Eissa (2004): beta is exponential with this `mean`, and alpha given beta is a gamma with
+    this `shape` and scale beta."""
+    return GammaExponential(hyperparameter(shape, "shape"), hyperparameter(mean, "mean"), tuple(parameters))

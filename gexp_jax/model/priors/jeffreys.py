@@ -1,0 +1,75 @@
+"""Jeffreys priors, from the autodiff expected information."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from gexp_jax.data.schemes import Complete, Scheme
+from gexp_jax.errors import SpecificationError
+from gexp_jax.families.definition import Params
+from gexp_jax.families.family import Family
+from gexp_jax.model.information import unit_information
+from gexp_jax.model.likelihood import Likelihood
+from gexp_jax.model.priors.base import Prior
+from gexp_jax.model.priors.independent import Reciprocal
+from gexp_jax.numerics.linalg import Factorisation
+from gexp_jax.numerics.pytree import Array, is_traced, pytree, static
+
+
+@pytree
+class Jeffreys(Prior):
+    given: str | None = static()
+    scheme: Scheme | None = static()
+    n: int | None = static()
+
+    @property
+    def label(self) -> str:
+        return "jeffreys" if self.given is None else "jeffreys_conditional"
+
+    def fitted_to(self, likelihood: Likelihood, scheme: Any) -> Prior:
+        if not isinstance(likelihood.model, Family):
+            raise SpecificationError(f"{self.label} needs a Family: a Model does not say how its data arise.")
+        if self.given is not None:
+            likelihood.model.space.index(self.given)
+        scheme = self.scheme or scheme or Complete()
+        if scheme.kind in ("complete", "type1", "random", "grouped"):  # one unit tells all
+            return replace(self, scheme=scheme, n=1)
+        n = likelihood.data.n if self.n is None else self.n
+        if is_traced(n) or len(np.unique(n)) > 1:
+            raise SpecificationError(f"Under {scheme} this prior depends on the sample size: give it as n=.")
+        return replace(self, scheme=scheme, n=scheme.check_size(np.ravel(n)[0].item()))
+
+    def log_density(self, params: Params, likelihood: Likelihood) -> Array:
+        family = likelihood.model
+        assert isinstance(family, Family) and self.scheme and self.n
+        marginal: Array = 0.0
+        if self.given is not None:
+            marginal = Reciprocal().log_prob(params[self.given], family.space[self.given])
+            family = Family(family.definition, {**family.fixed, self.given: params[self.given]})
+            if not family.parameters:
+                return marginal
+        u = family.space.unconstrain(params)
+        information = unit_information(family, u, self.scheme, self.n)
+        log_volume = Factorisation(information).log_determinant() / 2
+        return jnp.asarray(marginal + log_volume - family.space.log_jacobian(u))
+
+
+def jeffreys(*, scheme: Scheme | None = None, n: int | None = None) -> Prior:
+    """The square root of the determinant of one unit's expected information.
+
+    The information is that of `scheme`; by default that of the scheme which built the sample, or else that
+    of complete data. `n` is needed only where it cannot be read from the data, as under `jit`.
+    """
+    return Jeffreys(None, scheme, n)
+
+
+def jeffreys_conditional(
+    *, given: str = "alpha", scheme: Scheme | None = None, n: int | None = None
+) -> Prior:
+    """Jeffreys for the other parameters with `given` known, times 1/`given`.
+
+    This is Jeffreys2 of Achcar, Moala and Boleta (2015).
+    """
+    return Jeffreys(given, scheme, n)

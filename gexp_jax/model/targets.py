@@ -1,0 +1,182 @@
+"""Targets: the quantities that are estimated."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from gexp_jax.errors import ParameterError, SpecificationError, suggest
+from gexp_jax.families.definition import Definition, Params
+from gexp_jax.families.family import Family
+from gexp_jax.families.parametric import Parametric
+from gexp_jax.model.model import call_by_name
+from gexp_jax.numerics.constraints import Constraint, Space, interval, positive
+from gexp_jax.numerics.pytree import Array, as_float, is_traced, pytree, show, static
+from gexp_jax.numerics.special import log_neg_log
+
+_PROBABILITY = interval(0, 1)
+
+
+def _log_mean(definition: Definition, params: Params, _: None) -> Array:
+    from gexp_jax.families.properties import log_mean_life
+
+    return log_mean_life(definition, params)
+
+
+_LOG_FUNCTIONS: dict[str, Callable[[Definition, Params, Array], Array]] = {
+    "survival": lambda definition, params, t: definition.logsf(t, params),
+    "hazard": lambda definition, params, t: definition.log_hazard(t, params),
+    "cumulative_hazard": lambda definition, params, t: _log_cumulative_hazard(definition, params, t),
+    "quantile": lambda definition, params, q: jnp.log(definition.inverse_logcdf(jnp.log(q), params)),
+    "mean": _log_mean,
+}
+
+
+def _log_cumulative_hazard(definition: Definition, params: Params, t: Array) -> Array:
+    return log_neg_log(definition.logsf(t, params), definition.logcdf(t, params))
+
+
+@pytree
+class Target:
+    """A scalar function of the parameters. Its time or probability is data, so a new one compiles nothing."""
+
+    argument: Array
+    name: str = static()
+    kind: str = static()  # "parameter", "function" or "lifetime"
+    range: Constraint | None = static(default=None)
+    function: Callable[..., Array] | None = static(default=None)
+
+    @property
+    def label(self) -> str:
+        """The name in tables, as the command line writes it: `alpha`, `survival:50`."""
+        return self.name if self.argument is None else f"{self.name}:{show(self.argument, 12)}"
+
+    def value(self, model: Parametric, params: Params) -> Array:
+        """The target at values of all the parameters."""
+        if self.kind == "parameter":
+            return params[self.name]
+        if self.function is not None:
+            return jnp.asarray(call_by_name(self.function, params, "target"), float)
+        return jnp.exp(self.log_value(model, params))
+
+    def log_value(self, model: Parametric, params: Params) -> Array:
+        """Its logarithm, which for a lifetime quantity holds where the value underflows."""
+        if self.kind != "lifetime":
+            return jnp.log(self.value(model, params))
+        assert isinstance(model, Family)
+        return _LOG_FUNCTIONS[self.name](model.definition, params, self.argument)
+
+    def coordinate(self, model: Parametric, params: Params) -> Array:
+        """The target on a scale without bounds: its log or logit, or itself if its range is unknown."""
+        if self.kind == "lifetime":
+            log_value = self.log_value(model, params)
+            if self.name != "survival":
+                return log_value
+            assert isinstance(model, Family)
+            return log_value - model.definition.logcdf(self.argument, params)
+        value = self.value(model, params)
+        return value if self.range is None else self.range.unconstrain(value)
+
+    def from_coordinate(self, coordinate: Array) -> Array:
+        return coordinate if self.range is None else self.range.constrain(coordinate)
+
+    def admits(self, value: Array) -> Array:
+        """Whether a number lies in the target's range, up to rounding at its ends."""
+        if self.range is None:
+            return jnp.isfinite(value)
+        slack = 1e-12 if self.range.is_bounded else 0
+        return jnp.isfinite(value) & (value >= self.range.lower) & (value <= self.range.upper + slack)
+
+    def __repr__(self) -> str:
+        return f"Target({self.label})"
+
+
+TargetLike = Target | str | Callable[..., Array]
+
+
+def _lifetime(name: str, argument: Any, valid: Constraint, of: Constraint = positive) -> Target:
+    try:
+        values = as_float(argument)
+    except (TypeError, ValueError):
+        raise SpecificationError(f"{name}({argument!r}): give a number.") from None
+    if values.ndim > 1 or not (is_traced(values) or (values.size and np.all(valid.contains(values)))):
+        raise SpecificationError(f"{name}({show(values)}): give a number, or a list of numbers, in {valid}.")
+    return Target(values, name, "lifetime", of)
+
+
+def survival(t: Array) -> Target:
+    """The reliability S(t). An array of times gives a curve."""
+    return _lifetime("survival", t, positive, _PROBABILITY)
+
+
+def hazard(t: Array) -> Target:
+    """The hazard rate at t."""
+    return _lifetime("hazard", t, positive)
+
+
+def cumulative_hazard(t: Array) -> Target:
+    """-log S(t)."""
+    return _lifetime("cumulative_hazard", t, positive)
+
+
+def quantile(q: Array) -> Target:
+    """The time by which a fraction q has failed."""
+    return _lifetime("quantile", q, _PROBABILITY)
+
+
+def mean() -> Target:
+    """The mean life."""
+    return Target(None, "mean", "lifetime", positive)
+
+
+def target(
+    function: Callable[..., Array], *, name: str | None = None, range: Constraint | None = None
+) -> Target:
+    """Any function of the parameters, taken by name.
+
+    With its `range`, intervals use the log or logit scale, and an estimate outside it is `undefined`.
+    """
+    if not callable(function) or not isinstance(range, Constraint | None):
+        raise SpecificationError("target takes a function and, as range=, a constraint such as gx.positive.")
+    own_name = getattr(function, "__name__", "")
+    return Target(
+        None, name or (own_name if own_name.isidentifier() else "function"), "function", range, function
+    )
+
+
+_BY_NAME = {make.__name__: make for make in (survival, hazard, cumulative_hazard, quantile)}
+
+
+def _parse(text: str, space: Space) -> Target:
+    name, colon, argument = (part.strip() for part in text.partition(":"))
+    if name in space.names and not colon:
+        return Target(None, name, "parameter", space[name])
+    if name.lower() == "mean" and not colon:
+        return mean()
+    if name.lower() not in _BY_NAME:
+        raise ParameterError(
+            f"There is no target {text!r}. {suggest(name, [*space.names, *_BY_NAME, 'mean'])}"
+        )
+    if not argument:
+        raise SpecificationError(f"The target {name} needs a number, as in {name}:0.5.")
+    return _BY_NAME[name.lower()](argument)
+
+
+def as_target(spec: TargetLike, model: Parametric, space: Space | None = None) -> Target:
+    """A target from a parameter's name, a text such as `survival:50`, or a function."""
+    if spec is mean:
+        spec = mean()
+    if isinstance(spec, str):
+        if spec in model.fixed:
+            raise ParameterError(f"{spec} is fixed at {show(model.fixed[spec])}, so it is not estimated.")
+        spec = _parse(spec, model.space if space is None else space)
+    elif not isinstance(spec, Target):
+        if not callable(spec):
+            raise SpecificationError(f"{spec!r} is no target. Give a name, gx.survival(t) or a function.")
+        spec = target(spec)
+    if spec.kind == "lifetime" and not isinstance(model, Family):
+        raise SpecificationError(
+            f"{spec.label} needs a Family. For a Model, give a function of its parameters."
+        )
+    return spec
