@@ -1,0 +1,1 @@
+"""The gexp command. Nothing here imports JAX until a command runs."""

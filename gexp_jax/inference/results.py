@@ -1,0 +1,119 @@
+"""What all results share: the `Estimate`, and running one replicate's computation over many."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from gexp_jax.errors import SpecificationError
+from gexp_jax.numerics.blocks import block_size, map_blocks
+from gexp_jax.numerics.pytree import Array, is_traced, pytree, show, static
+from gexp_jax.status import BOUNDARY, Status, StatusArray, from_code
+
+
+class Tabular:
+    """A result that converts to a DataFrame and shows as a table in a notebook."""
+
+    def _columns(self) -> Mapping[str, Any]:
+        raise NotImplementedError
+
+    def to_frame(self) -> Any:
+        """The result as a tidy pandas DataFrame."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns())
+
+    def _repr_html_(self) -> str:
+        return str(self.to_frame().to_html(index=False, max_rows=40, na_rep="", float_format="{:.6g}".format))
+
+
+@pytree
+class Estimate(Tabular):
+    """One estimate, or one for each replicate of a batch and each time of a curve.
+
+    `value` is NaN where the quantity has no meaning, and `unchecked` is what the formula gave regardless.
+    `stderr`, `lower` and `upper` belong to maximum likelihood. `error` is a method's own numerical or Monte
+    Carlo error.
+    """
+
+    value: Array
+    code: Array
+    unchecked: Array
+    stderr: Array = None
+    lower: Array = None
+    upper: Array = None
+    error: Array = None
+    method: str = static(default="")
+    target: str = static(default="")
+    loss: str | None = static(default=None)
+    note: str = static(default="")
+
+    @property
+    def status(self) -> Status | StatusArray:
+        return from_code(self.code)
+
+    @property
+    def usable(self) -> Array:
+        """Whether the value may be used: the status is `ok`, or it is a valid estimate on the boundary."""
+        return (self.code <= BOUNDARY) & (self.value == self.value)
+
+    @property
+    def message(self) -> str:
+        """What the status means here, and what to try."""
+        status = self.status
+        return f"{self.note} {status.message}".strip() if isinstance(status, Status) else repr(status)
+
+    def _columns(self) -> dict[str, Any]:
+        return tidy([self])
+
+    def __repr__(self) -> str:
+        name = ", ".join(part for part in (self.target, self.method, self.loss) if part)
+        numbers = {"value": self.value, "stderr": self.stderr, "lower": self.lower, "upper": self.upper}
+        shown = [f"{key}={show(value)}" for key, value in numbers.items() if value is not None]
+        shown += [] if self.error is None else [f"error={show(self.error, 2)}"]
+        return f"Estimate({name}: {', '.join(shown)}, status={self.status!r})"
+
+
+def tidy(estimates: Sequence[Estimate]) -> dict[str, Any]:
+    """Columns with a row for each estimate, and for each of its replicates or times."""
+    size = np.size(estimates[0].value)
+    columns: dict[str, Any] = (
+        {"index": np.tile(np.arange(size), len(estimates))} if np.ndim(estimates[0].value) else {}
+    )
+    for key in ("method", "target", "loss", "value", "stderr", "lower", "upper", "error", "status"):
+        values = [getattr(estimate, key) for estimate in estimates]
+        if all(value is not None for value in values):
+            columns[key] = np.concatenate([np.resize(np.asarray(value), size) for value in values])
+    return columns
+
+
+def check_level(level: Array) -> Array:
+    """A confidence or credible level."""
+    if not is_traced(level) and not (isinstance(level, float | np.floating | jax.Array) and 0 < level < 1):
+        raise SpecificationError(f"level={level!r}: give a probability between 0 and 1, such as 0.95.")
+    return level
+
+
+def over_replicates(
+    function: Callable[..., Any], objective: Any, state: Any, shared: Any, *, axes: int, cost: int
+) -> Any:
+    """`function(objective, state, shared)` for a single data set, over the `axes` leading axes of `state`.
+
+    The last of those axes is a batch's own. Any before it come from the caller's `vmap`, and then the
+    objective has them too. `cost` is how many numbers one replicate works on.
+    """
+    if axes > objective.batched:
+        inner = lambda one, its_state: over_replicates(
+            function, one, its_state, shared, axes=axes - 1, cost=cost
+        )
+        return jax.vmap(inner)(objective, state)
+    if not objective.batched:
+        return function(objective, state, shared)
+    single = lambda part: function(objective.with_data(part[0], batched=False), part[1], shared)
+    return map_blocks(jax.vmap(single), (objective.data, state), block_size(cost))
+
+
+def over_curve(function: Callable[[Any], Any], target: Any) -> Any:
+    """`function(target)`, mapped over the target's times if it has several."""
+    return jax.lax.map(function, target) if np.ndim(target.argument) else function(target)

@@ -1,0 +1,1 @@
+"""Checking hand-derived formulas, and printing the right ones."""
