@@ -1,0 +1,117 @@
+"""Where a density of log time has its peak, and how its tails go on beyond floating point.
+
+Nothing here is differentiated: it only decides where the nodes of a quadrature go.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from gexp_jax.numerics.pytree import Array
+
+Curve = Callable[[Array], Array]
+SIDES = np.array([-1.0, 1.0])
+
+_GOLDEN = (3 - math.sqrt(5)) / 2
+_RUNGS = np.concatenate([[0], 2.0 ** np.arange(-16, 1)])
+
+
+def finite(values: Array) -> Array:
+    """Values with -inf wherever the function failed."""
+    return jnp.where(jnp.isfinite(values), values, -jnp.inf)
+
+
+def over(curve: Curve, points: Array) -> Array:
+    """A scalar function over an array of any shape."""
+    return jax.vmap(curve)(points.ravel()).reshape(points.shape)
+
+
+def summit(curve: Curve, points: Array, values: Array, drop: float = 1e-6) -> tuple[Array, Array]:
+    """The peak beside the highest of some increasing points, and its height, by golden sections."""
+    around = jnp.clip(jnp.argmax(values) + np.arange(-1, 2), 0, len(points) - 1)
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return (state[1][1] - state[1].min() > drop) & (state[2] < 90)
+
+    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (low, best, high), heights, count = state
+        rightwards = high - best > best - low
+        new = best + _GOLDEN * (jnp.where(rightwards, high, low) - best)
+        height = finite(curve(new))
+
+        def keep(a: Array, b: Array, c: Array, x: Array) -> Array:
+            higher = jnp.where(rightwards, jnp.stack([b, x, c]), jnp.stack([a, x, b]))
+            lower = jnp.where(rightwards, jnp.stack([a, b, x]), jnp.stack([x, b, c]))
+            return jnp.where(height > heights[1], higher, lower)
+
+        return keep(low, best, high, new), keep(*heights, height), count + 1
+
+    bracket, heights, _ = lax.while_loop(unfinished, narrow, (points[around], values[around], jnp.array(0)))
+    return bracket[1], heights[1]
+
+
+class Ladder(NamedTuple):
+    """Points at doubling distances from a density's peak, on the left and on the right."""
+
+    points: Array  # (2, rungs), from the peak outwards
+    density: Array
+    last: Array  # (2,): the furthest rung before the density fails or floating point ends
+
+    @property
+    def centre(self) -> Array:
+        return self.points[0, 0]
+
+    def outermost(self, values: Array) -> Array:
+        """The values at the last three rungs of each side, from the inside out."""
+        return jnp.take_along_axis(values, jnp.maximum(self.last[:, None] + np.arange(-2, 1)[None], 0), 1)
+
+    def in_order(self, values: Array) -> Array:
+        """Values at the rungs, from left to right."""
+        return jnp.concatenate([values[0, :0:-1], values[1]])
+
+
+def ladder_of(log_density: Curve) -> Ladder:
+    """Surveys a density of log time."""
+    edge = 0.985 * math.log(jnp.finfo(jnp.result_type(float)).max)
+    grid = jnp.asarray(np.sinh(np.linspace(-1, 1, 41) * math.asinh(edge)))
+    centre, _ = summit(log_density, grid, finite(over(log_density, grid)))
+    points = centre + (SIDES * edge - centre)[:, None] * _RUNGS[None]
+    density = finite(over(log_density, points))
+    usable = jnp.cumprod(density > -jnp.inf, axis=1) > 0
+    return Ladder(points, jnp.where(usable, density, -jnp.inf), jnp.maximum(usable.sum(1) - 1, 0))
+
+
+class Tails(NamedTuple):
+    """A log integrand at the ends of a ladder. Each field has the left end, then the right."""
+
+    inner: Array
+    edge: Array
+    height: Array
+    slope: Array  # outwards
+    bend: Array  # how far the slope has moved since the rung before
+    rounding: Array  # of the slope
+    is_power: Array  # whether it goes on as a power of the time
+
+    @property
+    def diverges(self) -> Array:
+        """Whether the integral is infinite: far out the integrand does not fall, nor bend down."""
+        far = self.is_power | ((self.edge - self.inner) * SIDES > 30)
+        return jnp.any(far & (self.slope >= -self.rounding) & (self.is_power | (self.bend >= 0)))
+
+
+def tails_of(ladder: Ladder, values: Array) -> Tails:
+    """How a log integrand with these values at the rungs goes on."""
+    points, heights, density = (ladder.outermost(v) for v in (ladder.points, values, ladder.density))
+    widths = abs(jnp.diff(points))
+    slopes = jnp.diff(heights) / widths
+    bend = slopes[:, 1] - slopes[:, 0]
+    size = abs(density[:, 2]) + abs(heights[:, 2]) + abs(points[:, 2])
+    rounding = 4 * jnp.finfo(points.dtype).eps * size / widths[:, 1]
+    falls = density[:, 2] < density[:, 1] - 1e-4
+    is_power = (ladder.last >= 3) & falls & (abs(bend) <= 1e-9 * abs(slopes[:, 1]) + 10 * rounding)
+    return Tails(points[:, 1], points[:, 2], heights[:, 2], slopes[:, 1], bend, rounding, is_power)
