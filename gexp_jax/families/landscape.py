@@ -18,7 +18,14 @@ Curve = Callable[[Array], Array]
 SIDES = np.array([-1.0, 1.0])
 
 _GOLDEN = (3 - math.sqrt(5)) / 2
-_RUNGS = np.concatenate([[0], 2.0 ** np.arange(-16, 1)])
+_RUNGS = np.concatenate([[0], 2.0 ** np.arange(-32, 1)])
+FAR = 30.0
+"""A distance in log time from the peak at which a tail has taken its final form."""
+
+
+def log_time_limit() -> float:
+    """The largest log time at which a density is evaluated."""
+    return 0.985 * math.log(jnp.finfo(jnp.result_type(float)).max)
 
 
 def finite(values: Array) -> Array:
@@ -77,7 +84,7 @@ class Ladder(NamedTuple):
 
 def ladder_of(log_density: Curve) -> Ladder:
     """Surveys a density of log time."""
-    edge = 0.985 * math.log(jnp.finfo(jnp.result_type(float)).max)
+    edge = log_time_limit()
     grid = jnp.asarray(np.sinh(np.linspace(-1, 1, 41) * math.asinh(edge)))
     centre, _ = summit(log_density, grid, finite(over(log_density, grid)))
     points = centre + (SIDES * edge - centre)[:, None] * _RUNGS[None]
@@ -100,18 +107,22 @@ class Tails(NamedTuple):
     @property
     def diverges(self) -> Array:
         """Whether the integral is infinite: far out the integrand does not fall, nor bend down."""
-        far = self.is_power | ((self.edge - self.inner) * SIDES > 30)
-        return jnp.any(far & (self.slope >= -self.rounding) & (self.is_power | (self.bend >= 0)))
+        convex = (abs(self.edge - self.inner) > FAR) & (self.bend >= 0) & (self.slope > self.rounding)
+        return jnp.any(convex | (self.is_power & (self.slope >= -self.rounding)))
 
 
 def tails_of(ladder: Ladder, values: Array) -> Tails:
     """How a log integrand with these values at the rungs goes on."""
     points, heights, density = (ladder.outermost(v) for v in (ladder.points, values, ladder.density))
-    widths = abs(jnp.diff(points))
-    slopes = jnp.diff(heights) / widths
-    bend = slopes[:, 1] - slopes[:, 0]
-    size = abs(density[:, 2]) + abs(heights[:, 2]) + abs(points[:, 2])
-    rounding = 4 * jnp.finfo(points.dtype).eps * size / widths[:, 1]
-    falls = density[:, 2] < density[:, 1] - 1e-4
-    is_power = (ladder.last >= 3) & falls & (abs(bend) <= 1e-9 * abs(slopes[:, 1]) + 10 * rounding)
-    return Tails(points[:, 1], points[:, 2], heights[:, 2], slopes[:, 1], bend, rounding, is_power)
+    widths, unit = abs(jnp.diff(points)), 4 * jnp.finfo(points.dtype).eps
+    rounding = sum(unit * abs(v[:, 2]) for v in (points, heights, density)) / widths[:, 1]
+
+    def trend(curve: Array) -> tuple[Array, Array, Array]:
+        before, slope = (jnp.diff(curve) / widths).T
+        straight = jnp.isfinite(slope) & (abs(slope - before) <= 1e-9 * abs(slope) + 10 * rounding)
+        return slope, slope - before, straight
+
+    slope, bend, straight = trend(heights)
+    decay, _, steady = trend(density)
+    is_power = (ladder.last >= 3) & straight & steady & (decay < -1e3 * rounding)
+    return Tails(points[:, 1], points[:, 2], heights[:, 2], slope, bend, rounding, is_power)

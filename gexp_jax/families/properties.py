@@ -6,7 +6,7 @@ from gexp_jax.families.definition import Definition, Params
 from gexp_jax.families.integration import Accuracy, integrate
 from gexp_jax.numerics.pytree import Array
 
-_QUICK = Accuracy(128, 1e-5)
+_QUICK = Accuracy(24, 1e-7, 1e-5)
 
 
 def log_mean_life(definition: Definition, params: Params) -> Array:
