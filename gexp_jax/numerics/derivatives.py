@@ -145,3 +145,27 @@ def expand(
         position = -1 - lane
         dense = jax.vmap(dense, (position, 0 if batched and lane == 0 else None), position)
     return Expansion(*dense(u, item))
+
+
+def vectorisable(function: Callable[[Any], Array], u: Sequence[Array]) -> Callable[..., Array]:
+    """`function(coordinates)` as a function of separate scalars like `u`, with the logarithms that vectorise."""
+    graph = Graph(lambda *point: [jnp.asarray(function(point), float)], [_type_of(value) for value in u])
+    return lambda *point: graph.evaluate(graph.outputs, point)[0]
+
+
+def where_finite(function: Callable[[Any, Array], Any], argument: Any, u: Array, safe: Array) -> Any:
+    """`function(argument, u)` over lanes, with zero derivative in the lanes where it is not finite.
+
+    Masking the result is not enough: in reverse mode a NaN in any lane reaches every gradient.
+    """
+    guarded = jax.custom_jvp(lambda argument, u, safe: function(argument, u))
+
+    @guarded.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        values = guarded(*primals)
+        finite = jnp.all(jnp.stack([abs(leaf) < 1e30 for leaf in jax.tree.leaves(values)]), axis=0)
+        points = jnp.where(finite[None], primals[1], jnp.expand_dims(primals[2], range(1, primals[1].ndim)))
+        changes = jax.jvp(lambda moved: function(moved, points), primals[:1], tangents[:1])[1]
+        return values, jax.tree.map(lambda change: jnp.where(finite, change, 0), changes)
+
+    return guarded(argument, *lax.stop_gradient((u, safe)))

@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo on blackjax kernels. blackjax is imported only when a chain runs."""

@@ -1,0 +1,69 @@
+"""The No-U-Turn sampler (Hoffman and Gelman, 2014), with Stan's window adaptation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gexp_jax.errors import SpecificationError
+from gexp_jax.families.family import Family
+from gexp_jax.inference.mcmc.chains import ChainPosterior, Schedule, Whitened, keep, sample
+from gexp_jax.inference.optimum import Optimum
+from gexp_jax.model.density import Density, bind_prior
+from gexp_jax.model.model import Model
+from gexp_jax.model.priors.specs import PriorLike
+from gexp_jax.numerics.pytree import Array, pytree
+
+
+@pytree
+class NutsPosterior(ChainPosterior):
+    method = "nuts"
+
+
+def _chain(
+    density: Density, mode: Optimum, key: Array, schedule: Schedule, acceptance: float
+) -> tuple[Array, Array]:
+    import blackjax
+    from blackjax.adaptation.base import get_filter_adapt_info_fn
+
+    frame = Whitened.around(mode.u, mode.covariance)
+    log_density = jax.jit(lambda z: density(frame(z)))
+    start_key, warm_key, run_key = jax.random.split(key, 3)
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts,
+        log_density,
+        target_acceptance_rate=acceptance,
+        adaptation_info_fn=get_filter_adapt_info_fn(),
+    )
+    (state, tuned), _ = adaptation.run(warm_key, frame.dispersed(start_key, log_density), schedule.burn_in)
+    kernel = blackjax.nuts(log_density, **tuned)
+
+    def step(one_key: Array, now: tuple[Any, Array]) -> tuple[Any, tuple[Array, Array]]:
+        moved, info = kernel.step(one_key, now[0])
+        divergences = now[1] + info.is_divergent
+        return (moved, divergences), (moved.position, divergences)
+
+    z, divergences = keep(step, (state, jnp.int32(0)), run_key, schedule.draws, schedule.thin)
+    return jax.vmap(frame)(z), divergences[-1]
+
+
+def nuts(
+    model: Family | Model,
+    data: Any,
+    *,
+    key: Any,
+    prior: PriorLike = None,
+    check: bool | None = None,
+    draws: int = 1500,
+    burn_in: int = 500,
+    thin: int = 1,
+    chains: int = 4,
+    target_acceptance: float = 0.9,
+) -> ChainPosterior:
+    """The posterior by NUTS, with `draws` kept from each chain. Against divergences, raise `target_acceptance`."""
+    if not (isinstance(target_acceptance, float) and 0 < target_acceptance < 1):
+        raise SpecificationError(f"target_acceptance = {target_acceptance!r}: give a number between 0 and 1.")
+    schedule = Schedule.checked(chains, draws, burn_in, thin)
+    return sample(
+        NutsPosterior, _chain, bind_prior(model, data, prior)[0], key, schedule, check, target_acceptance
+    )

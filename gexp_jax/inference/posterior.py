@@ -1,0 +1,325 @@
+"""`Posterior`: what every Bayesian method returns. A method supplies only a `Summariser`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gexp_jax import status
+from gexp_jax.errors import SpecificationError
+from gexp_jax.families.family import Family
+from gexp_jax.inference import existence
+from gexp_jax.inference.existence import Tails
+from gexp_jax.inference.optimum import Optimum, maximise
+from gexp_jax.inference.results import Estimate, Tabular, check_level, over_curve, over_replicates, tidy
+from gexp_jax.inference.summariser import Summariser, Summary
+from gexp_jax.model import losses, targets
+from gexp_jax.model.density import Density
+from gexp_jax.model.losses import Loss, Need, as_loss
+from gexp_jax.model.model import Model
+from gexp_jax.model.targets import Target, TargetLike, as_target
+from gexp_jax.numerics.compilation import compiled
+from gexp_jax.numerics.pytree import Array, as_float, host, pytree, static
+from gexp_jax.numerics.roots import solve_increasing
+from gexp_jax.status import Status, StatusArray, from_code, warn_unless_ok
+
+P = TypeVar("P", bound="Posterior")
+
+
+@pytree
+class Posterior(Tabular):
+    """A posterior that can take expectations. For a batch, results have the replicates on the first axis."""
+
+    density: Density
+    state: Any
+    code: Array
+    tails: Tails | None = None
+    improper_paths: Array = None
+    options: Any = static(default=None)
+
+    method: ClassVar[str]
+
+    def summariser(self, density: Density, state: Any) -> Summariser:
+        """The method's view of one data set. Only `options` may be read from `self`."""
+        raise NotImplementedError
+
+    @property
+    def cost(self) -> int:
+        """How many numbers one replicate's summaries work on."""
+        return 8
+
+    @property
+    def model(self) -> Family | Model:
+        return self.density.model
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The model's free parameters, then any that the prior adds."""
+        return self.density.space.names
+
+    @property
+    def status(self) -> Status | StatusArray:
+        return from_code(self.code)
+
+    def _note(self) -> str:
+        if (
+            isinstance(self.status, Status)
+            and self.improper_paths is not None
+            and np.any(self.improper_paths)
+        ):
+            return f"The density does not fall off {existence.describe(self.improper_paths, self.density.space)}."
+        return ""
+
+    @property
+    def message(self) -> str:
+        """What the status means here, and what to try."""
+        state = self.status
+        return f"{self._note()} {state.message}".strip() if isinstance(state, Status) else repr(state)
+
+    def _target(self, spec: TargetLike) -> Target:
+        space = self.density.space  # it may be narrowed by the prior, or hold a parameter of the prior
+        return as_target(spec, self.model, space)
+
+    def _map(self, function: Callable[..., Any], shared: Any) -> Any:
+        """`function(view, shared)` for each replicate. Call it while tracing."""
+        one = lambda density, own, rest: function(
+            _View(density, self.summariser(density, own[0]), *own[1:]), rest
+        )
+        own = (self.state, self.code, self.tails)
+        return over_replicates(one, self.density, own, shared, axes=jnp.ndim(self.code), cost=self.cost)
+
+    def _estimate_of(self, numbers: Any, target: str, loss: str | None) -> Estimate:
+        value, code, unchecked, error, paths = host(numbers)
+        note = self._note()
+        if from_code(code) is Status.DOES_NOT_EXIST:
+            note = f"The integrand does not fall off {existence.describe(paths, self.density.space)}."
+        return Estimate(
+            value, code, unchecked, error=error, method=self.method, target=target, loss=loss, note=note
+        )
+
+    def estimates(
+        self, requests: Sequence[tuple[TargetLike, Loss | str | None]] | None = None
+    ) -> list[Estimate]:
+        """Several (target, loss) pairs in one compilation; by default the parameters' means. It never warns."""
+        requests = [(name, None) for name in self.parameters] if requests is None else requests
+        pairs = [(self._target(spec), as_loss(loss)) for spec, loss in requests]
+        return [
+            self._estimate_of(x, t.label, loss.label) for x, (t, loss) in zip(_estimates(self, pairs), pairs)
+        ]
+
+    def estimate(self, target: TargetLike, loss: Loss | str | None = None) -> Estimate:
+        """The Bayes estimate of a parameter, a lifetime quantity or a function, under squared error by default."""
+        result = self.estimates([(target, loss)])[0]
+        warn_unless_ok(result, f"{self.method} estimate of {result.target} ({result.loss})")
+        return result
+
+    def variance(self, target: TargetLike) -> Estimate:
+        """The posterior variance."""
+        return self.estimate(target, losses.VARIANCE)
+
+    def moment(self, target: TargetLike, k: int) -> Estimate:
+        """The raw posterior moment E[g^k]."""
+        return self.estimate(target, Loss(as_float(k), "moment", losses.MOMENT))
+
+    def quantile(self, target: TargetLike, q: Array) -> Estimate:
+        """A posterior quantile."""
+        return self.estimate(target, losses.pinball(q))
+
+    def interval(
+        self,
+        target: TargetLike,
+        level: float = 0.95,
+        *,
+        kind: Literal["equal_tailed", "hpd"] = "equal_tailed",
+    ) -> Estimate:
+        """A credible interval, as `lower` and `upper` around the posterior median. `hpd` is the shortest one."""
+        if kind not in ("equal_tailed", "hpd"):
+            raise SpecificationError(f"kind={kind!r} is unknown: give 'equal_tailed' or 'hpd'.")
+        chosen = self._target(target)
+        return self._interval_of(
+            _credible(self, chosen, check_level(level), kind=kind), chosen.label, "absolute"
+        )
+
+    def _interval_of(self, numbers: Any, target: str, loss: str | None) -> Estimate:
+        median, lower, upper = numbers
+        result = replace(self._estimate_of(median, target, loss), lower=host(lower), upper=host(upper))
+        warn_unless_ok(result, f"{self.method} interval of {target}")
+        return result
+
+    def marginal_density(self, target: TargetLike, at: Array) -> Array:
+        """The posterior density of a target at some values. From draws, it is a kernel estimate."""
+        return host(_marginal_density(self, self._target(target), as_float(at)))
+
+    def predictive_survival(self, t: Array) -> Estimate:
+        """The probability that a new unit outlives t."""
+        return self.estimate(targets.survival(t))
+
+    def prediction_interval(self, level: float = 0.95) -> Estimate:
+        """An equal-tailed interval for a new unit's lifetime, around the predictive median."""
+        self._target(targets.mean())
+        return self._interval_of(_prediction(self, check_level(level)), "new lifetime", None)
+
+    def _columns(self) -> dict[str, Any]:
+        return tidy(self.estimates())
+
+    def __repr__(self) -> str:
+        return f"Posterior({self.method}, {self.model}, prior={self.density.prior.label}, status={self.status!r})"
+
+
+class _View:
+    """One replicate, while tracing."""
+
+    def __init__(self, density: Density, summariser: Summariser, code: Array, tails: Tails | None) -> None:
+        self.density, self.summariser, self.code, self.tails = density, summariser, code, tails
+
+    def of(self, method: Callable[..., Array]) -> Callable[[Any], Array]:
+        return lambda u: method(self.density.model, self.density.params(u))
+
+    def summarise(self, target: Target, need: Need) -> tuple[Summary, Array]:
+        """One summary, and the paths along which its integral diverges."""
+        paths = jnp.zeros(2 * len(self.density.space), bool)
+        if need.kind == "quantile":
+            marginal = self.summariser.marginal(self.of(target.coordinate))
+            return self.on_own_scale(target, marginal.quantile(need.level)), paths
+        function = lambda u: need.function(self.of(target.value)(u), self.of(target.log_value)(u))
+        if self.tails is not None:
+            log_factor = function if need.kind == "log_mean_exp" else lambda u: jnp.log(abs(function(u)))
+            paths = existence.divergent_paths(self.tails, log_factor)
+        return getattr(self.summariser, need.kind)(function), paths
+
+    @staticmethod
+    def on_own_scale(target: Target, summary: Summary) -> Summary:
+        value, slope = jax.jvp(target.from_coordinate, (summary.value,), (jnp.ones_like(summary.value),))
+        return Summary(value, None if summary.error is None else slope * summary.error, summary.converged)
+
+    def finish(
+        self, value: Array, valid: Array, converged: Array, paths: Array, error: Array
+    ) -> tuple[Array, ...]:
+        failed = (self.code != status.OK) & (self.code != status.NOT_CONVERGED)
+        code = jnp.select(
+            [failed, paths.any(), self.code != status.OK, ~valid, ~jnp.asarray(converged)],
+            [self.code, status.DOES_NOT_EXIST, self.code, self.summariser.out_of_range, status.NOT_CONVERGED],
+            status.OK,
+        ).astype(jnp.int8)
+        meaningful = valid & ((code == status.OK) | (code == status.NOT_CONVERGED))
+        return jnp.where(meaningful, value, jnp.nan), code, value, error, paths
+
+    def estimate(self, target: Target, loss: Loss) -> tuple[Array, ...]:
+        summaries, paths = zip(*(self.summarise(target, need) for need in loss.needs()))
+        values = [summary.value for summary in summaries]
+        value, error = loss.combine(values), None
+        if summaries[0].error is not None:
+            slopes = jax.grad(loss.combine)(values)
+            error = self.summariser.total_error([slope * s.error for slope, s in zip(slopes, summaries)])
+        valid = target.admits(value) if loss.rule.in_range else jnp.isfinite(value)
+        valid &= (value >= 0) | (loss.rule is not losses.VARIANCE.rule)
+        converged = jnp.all(jnp.array([summary.converged for summary in summaries]))
+        return self.finish(value, valid, converged, jnp.any(jnp.stack(paths), 0), error)
+
+    def finish_interval(self, ends: Summary) -> tuple[Any, Array, Array]:
+        """From the lower end, the median and the upper end, on the first axis."""
+        lower, median, upper = ends.value
+        valid = jnp.isfinite(median) & (lower <= upper)
+        error = (
+            None
+            if ends.error is None
+            else jax.vmap(lambda e: self.summariser.total_error([e]))(ends.error).max()
+        )
+        result = self.finish(median, valid, jnp.all(ends.converged), jnp.zeros(1, bool), error)
+        return result, *(jnp.where(jnp.isnan(result[0]), jnp.nan, end) for end in (lower, upper))
+
+
+@compiled()
+def _estimates(posterior: Posterior, pairs: list[tuple[Target, Loss]]) -> Any:
+    def one(view: _View, wanted: list[tuple[Target, Loss]]) -> Any:
+        return [over_curve(lambda t, loss=loss: view.estimate(t, loss), target) for target, loss in wanted]
+
+    return posterior._map(one, pairs)
+
+
+@compiled("kind")
+def _credible(posterior: Posterior, target: Target, level: Array, *, kind: str) -> Any:
+    def one(view: _View, wanted: Target) -> Any:
+        marginal = view.summariser.marginal(view.of(wanted.coordinate))
+        below = (1 - level) / 2
+        if kind == "hpd":
+            below = view.summariser.shortest_tail(marginal, wanted.from_coordinate, level)
+        end = lambda q: view.on_own_scale(wanted, marginal.quantile(q))
+        return view.finish_interval(jax.lax.map(end, jnp.stack([below, 0.5, below + level])))
+
+    return posterior._map(lambda view, whole: over_curve(lambda t: one(view, t), whole), target)
+
+
+@compiled()
+def _marginal_density(posterior: Posterior, target: Target, at: Array) -> Array:
+    def one(view: _View, values: Array) -> Array:
+        cdf = view.summariser.marginal(view.of(target.coordinate)).cdf
+        to_coordinate = lambda x: x if target.range is None else target.range.unconstrain(x)
+        slope = lambda x: jax.jvp(lambda y: cdf(to_coordinate(y)), (x,), (jnp.ones_like(x),))[1]
+        heights = jnp.maximum(jax.lax.map(slope, values.ravel()).reshape(values.shape), 0)
+        inside = True if target.range is None else jnp.isfinite(to_coordinate(values))
+        usable = (view.code == status.OK) | (view.code == status.NOT_CONVERGED)
+        return jnp.where(usable, jnp.where(inside, heights, 0), jnp.nan)
+
+    return posterior._map(one, at)
+
+
+@compiled()
+def _prediction(posterior: Posterior, level: Array) -> Any:
+    def one(view: _View, levels: Array) -> Any:
+        model: Any = view.density.model
+
+        def failed_by(log_time: Array) -> Summary:
+            return view.summariser.mean(
+                lambda u: jnp.exp(model.definition.logcdf(jnp.exp(log_time), view.density.params(u)))
+            )
+
+        def end(q: Array) -> Summary:
+            typical = model.definition.inverse_logcdf(jnp.log(q), view.density.params(view.density.start()))
+            start = jnp.log(typical)
+            log_time = solve_increasing(lambda t: failed_by(t).value - q, start, start - 60, start + 60)
+            found = failed_by(log_time)
+            return Summary(jnp.exp(log_time), None, found.converged & (abs(found.value - q) < 1e-6))
+
+        return view.finish_interval(jax.lax.map(end, levels))
+
+    return posterior._map(one, jnp.stack([(1 - level) / 2, 0.5, (1 + level) / 2]))
+
+
+def locate(density: Density) -> tuple[Optimum, Array]:
+    """The posterior's mode in unconstrained coordinates, and the status that it implies."""
+    mode = maximise(density)
+    return mode, _status_of_mode(host(mode.code))
+
+
+def _status_of_mode(code: Array) -> Array:
+    # A density that stays level along a ridge of these coordinates has infinite mass.
+    xp = jnp if isinstance(code, jax.Array) else np
+    ridge = (code == status.NO_FINITE_MAXIMUM) | (code == status.BOUNDARY)
+    return xp.where(ridge, status.IMPROPER, code).astype(np.int8)
+
+
+@compiled()
+def _check_tails(density: Density, centre: Optimum, code: Array) -> tuple[Tails, Array, Array]:
+    def one(single: Density, own: tuple[Optimum, Array], _: None) -> tuple[Tails, Array, Array]:
+        point, known = own
+        found = point.code == status.OK
+        tails = existence.follow_tails(
+            single, jnp.where(found, point.u, single.start()), jnp.where(found, point.covariance, jnp.nan)
+        )
+        paths = existence.divergent_paths(tails)
+        return tails, paths, jnp.where(paths.any(), status.IMPROPER, known).astype(jnp.int8)
+
+    return over_replicates(one, density, (centre, code), None, axes=jnp.ndim(code), cost=density.size * 256)
+
+
+def checked(posterior: P, centre: Optimum, check: bool | None) -> P:
+    """The finished posterior: with the existence check, by default for a single fit, and a warning if due."""
+    if not posterior.density.batched if check is None else check:
+        tails, paths, code = _check_tails(posterior.density, centre._replace(skew=None), posterior.code)
+        posterior = replace(posterior, code=code, tails=tails, improper_paths=paths)
+    warn_unless_ok(posterior, f"{posterior.method} posterior of {posterior.model.name}")
+    return posterior
