@@ -56,10 +56,10 @@ def with_data(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def reading_first(data: str, **options: Any) -> None:
-        from gexp_jax.data.reading import read_named
+        from gexp_jax.data.reading import read
 
         flags = {name: options.pop(name, None) for name in _FLAGS}
-        command(read_named(data, **flags), **options)
+        command(read(data, **flags), **options)
 
     keyword = inspect.Parameter.KEYWORD_ONLY
     own = list(inspect.signature(command).parameters.values())[1:]

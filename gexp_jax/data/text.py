@@ -24,7 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030", "mac_roman"]
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b]")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
 def name_of(path: PathLike) -> str:
@@ -69,6 +69,11 @@ def _unmarked_encoding(content: bytes) -> str:
     return "utf-8" if abs(even - odd) <= len(head) / 4 else "utf-16-le" if odd > even else "utf-16-be"
 
 
+def _is_binary(text: str) -> bool:
+    head = text[:4096]
+    return len(_CONTROL.findall(head)) > max(2, len(head) / 25)
+
+
 def _code_page(content: bytes) -> str:
     import charset_normalizer
 
@@ -98,16 +103,17 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
                 f"{name}, line {line}: this is not {chosen} text. Give its encoding, or save it as UTF-8."
             ) from None
         text = content.decode("latin-1")
-        if not _CONTROL.search(text):
+        if not _is_binary(text):
             chosen = _code_page(content)
             text = content.decode(chosen, errors="replace")
             warnings.warn(
                 f"{name} is not UTF-8, and was read as {chosen}. If names come out wrong, save it as UTF-8.",
                 stacklevel=2,
             )
-    if _CONTROL.search(text):
+    if _is_binary(text):
         raise DataError(f"{name} is not a text file: save it as plain text, in UTF-8.")
-    # DOS programs end a file with Ctrl-Z.
+    # DOS programs end a file with Ctrl-Z, and some exports pad with NUL.
+    text = text.replace("\0", "")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
 

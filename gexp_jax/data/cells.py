@@ -1,0 +1,103 @@
+"""Numbers and flags as people write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+Cell = str | float
+"""Text, or a number that a workbook or a DataFrame already holds as one."""
+
+CENSORING_MARKS = "+*†∗⁺"
+MISSING = frozenset({"", "na", "nan", ".", "none", "null", "<na>"})
+
+_WRITTEN = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][+-]?\d+)?"
+    )
+    for mark, group in ((".", ", '’"), (",", ". '’"))
+}
+_INFINITE = {"inf": math.inf, "infinity": math.inf, "∞": math.inf, "-inf": -math.inf, "-infinity": -math.inf}
+
+_FAILED = "failed failure fail dead died death event observed uncensored exact"
+_SURVIVED = "censored cens suspended suspension alive survived running right-censored rightcensored"
+OUTCOMES = {**dict.fromkeys(_FAILED.split(), True), **dict.fromkeys(_SURVIVED.split(), False)}
+"""Words that say by themselves whether a unit failed."""
+TRUTHS = {
+    **dict.fromkeys(("1", "true", "t", "yes", "y", "wahr", "vrai", "verdadero"), True),
+    **dict.fromkeys(("0", "false", "f", "no", "n", "falsch", "faux", "falso"), False),
+}
+
+
+def plain(text: str) -> str:
+    """Text without typographic variants of its digits, letters, spaces and signs."""
+    if text.isascii():
+        return text.strip()
+    # A raised digit is a power or a footnote, and must not join the number before it.
+    fold = lambda c: c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c)
+    return (
+        "".join(map(fold, unicodedata.normalize("NFC", text))).replace("−", "-").replace("\u200b", "").strip()
+    )
+
+
+def shown(cell: Cell) -> str:
+    """A cell in a message."""
+    if not isinstance(cell, str):
+        return "missing" if math.isnan(cell) else f"{cell:.12g}"
+    return repr(cell if len(cell) <= 40 else cell[:40] + "...") if cell else "empty"
+
+
+def is_marked(cell: Cell) -> bool:
+    """Whether a time ends in a mark of censoring."""
+    return isinstance(cell, str) and len(cell) > 1 and cell[-1] in CENSORING_MARKS
+
+
+def to_number(cell: Cell, decimal: str) -> float | None:
+    """A cell's number under one decimal mark: NaN if it is missing, and None if it is something else."""
+    if not isinstance(cell, str):
+        return cell
+    text = plain(cell[:-1] if is_marked(cell) else cell).lower()
+    if _WRITTEN[decimal].fullmatch(text):
+        return float(re.sub(rf"[^\ded+{decimal}-]", "", text).replace(",", ".").replace("d", "e"))
+    return math.nan if text in MISSING else _INFINITE.get(text.removeprefix("+"))
+
+
+def is_number(cell: Cell) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return any((value := to_number(cell, mark)) is not None and not math.isnan(value) for mark in ".,")
+
+
+def is_whole(cells: Iterable[Cell]) -> bool:
+    return all((value := to_number(cell, ".")) is not None and float(value).is_integer() for cell in cells)
+
+
+def is_index(cells: Sequence[Cell]) -> bool:
+    """Whether a column counts its own rows."""
+    first = to_number(cells[0], ".")
+    return first in (0, 1) and all(to_number(cell, ".") == first + row for row, cell in enumerate(cells))  # type: ignore[operator]
+
+
+def word(cell: Cell) -> str:
+    """A flag's cell in one spelling: 1.0 is "1", and "Failed." is "failed"."""
+    value = next((v for mark in ".," if (v := to_number(cell, mark)) is not None), None)
+    if value is not None and not is_marked(cell):
+        return "" if math.isnan(value) else f"{value:.17g}"
+    return plain(str(cell)).casefold().rstrip(".").replace(" ", "").replace("_", "")
+
+
+def words(cells: Iterable[Cell], most: int = 12) -> set[str]:
+    """The distinct words of a column, without the missing; the search stops once there are many."""
+    seen: set[Cell] = set()
+    for cell in cells:
+        if cell == cell:
+            seen.add(cell)
+        if len(seen) > most:
+            break
+    return set(map(word, seen)) - {""}
+
+
+def looks_like_flag(cells: Iterable[Cell]) -> bool:
+    """Whether a column could say which units are censored."""
+    found = words(cells)
+    codes = {"-1", "0", "1", "2", "s", "c", "+", "*"}
+    return bool(found) and (found <= {*codes, *TRUTHS, *OUTCOMES} or bool(found & {"censored", "suspended"}))
