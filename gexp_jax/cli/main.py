@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from gexp_jax import __version__
+from gexp_jax.cli import cache
 from gexp_jax.cli.output import notify
 from gexp_jax.errors import GexpError
 
@@ -39,8 +40,16 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Runs the command line, and exits."""
+    folder, complaints = cache.enable(), []
+
+    def show(message: object, *_: object, **__: object) -> None:
+        if folder and cache.is_complaint(message):
+            complaints.append(message)
+        else:
+            notify(f"warning: {message}")
+
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: notify(f"warning: {message}")
+        warnings.showwarning = show
         try:
             app(arguments, prog_name="gexp")
         except BrokenPipeError:
@@ -49,3 +58,6 @@ def main(arguments: list[str] | None = None) -> None:
         except (GexpError, OSError) as error:
             notify(f"error: {error}")
             sys.exit(2)
+        finally:
+            if folder and complaints:
+                cache.empty(folder)

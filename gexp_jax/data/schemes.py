@@ -67,6 +67,16 @@ class Scheme(abc.ABC):
         """Terms whose sum is the chance that a failure is seen, for the expected information."""
         return [Exposure(_always)]
 
+    def size_for_information(self, n: Array) -> int:
+        """The sample size on which one unit's information depends; 1 if units are censored independently."""
+        if self.kind in ("complete", "type1", "random", "grouped"):
+            return 1
+        if is_traced(n) or len(np.unique(n)) > 1:
+            raise SpecificationError(
+                f"Under {self} the information depends on the sample size: give it as n=."
+            )
+        return self.check_size(np.ravel(n)[0].item())
+
     def simulate(
         self, family: Family, params: Mapping[str, Array], *, n: int, key: Any, replicates: int | None = None
     ) -> Any:
@@ -94,7 +104,7 @@ class Scheme(abc.ABC):
         return f"{self.kind}({', '.join(f'{f.name}={getattr(self, f.name)}' for f in fields(self))})"
 
 
-@compiled("scheme", "definition", "n", "count")
+@compiled("scheme", "definition", "n", "count", light=lambda *_, n, count, **__: n * count < 50_000)
 def _simulate(
     params: Params, key: Array, *, scheme: Scheme, definition: Definition, n: int, count: int
 ) -> Any:

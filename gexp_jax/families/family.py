@@ -10,8 +10,8 @@ import numpy as np
 
 from gexp_jax.errors import ParameterError, SpecificationError
 from gexp_jax.families.definition import Definition, Params, by_keyword
-from gexp_jax.families.parametric import Parametric, fixed_values
-from gexp_jax.numerics.compilation import compiled
+from gexp_jax.families.parametric import Parametric, scalar_values
+from gexp_jax.numerics.compilation import compiled, small
 from gexp_jax.numerics.constraints import Constraint, Space, positive
 from gexp_jax.numerics.keys import as_key, log_uniform
 from gexp_jax.numerics.pytree import Array, as_float, is_traced, pytree, static
@@ -115,7 +115,7 @@ class Family(Parametric):
 
     def fix(self, **values: Array) -> "Family":
         """The family with some parameters known. The values are data: changing one compiles nothing."""
-        return Family(self.definition, {**self.fixed, **fixed_values(self.definition.space, values)})
+        return Family(self.definition, {**self.fixed, **scalar_values(self.definition.space, values)})
 
     @property
     def name(self) -> str:
@@ -192,7 +192,7 @@ def broadcast(function: Callable[[Array, Params], Array], x: Array, params: Para
     return jax.vmap(lambda t, values: function(t, {**params, **values}))(flat(x), varying).reshape(shape)
 
 
-@compiled("definition", "function", "form")
+@compiled("definition", "function", "form", light=small)
 def _evaluate(x: Array, params: Params, *, definition: Definition, function: str, form: str) -> Array:
     below, beyond = x <= 0, x == jnp.inf
     value = broadcast(getattr(definition, function), jnp.where(below | beyond, 1.0, x), params)
@@ -200,7 +200,7 @@ def _evaluate(x: Array, params: Params, *, definition: Definition, function: str
     return jnp.exp(value) if form == "exp" else 0 - value if form == "negative" else value
 
 
-@compiled("definition")
+@compiled("definition", light=small)
 def _quantile(q: Array, params: Params, *, definition: Definition) -> Array:
     x = broadcast(definition.inverse_logcdf, jnp.log(jnp.where((q == 0) | (q == 1), 0.5, q)), params)
     return jnp.where(q == 0, 0.0, jnp.where(q == 1, jnp.inf, x))

@@ -48,10 +48,10 @@ class Parametric(abc.ABC):
         return f"{self.name}({', '.join(shown)})"
 
 
-def fixed_values(space: Space, values: Mapping[str, Array]) -> dict[str, Array]:
+def scalar_values(space: Space, values: Mapping[str, Array]) -> dict[str, Array]:
     """Checked scalar values for some of the parameters."""
     checked = space.validate(values, complete=False)
     for name, value in checked.items():
         if np.ndim(value):
-            raise ParameterError(f"Fix {name} at one number, not at an array; use jax.vmap for several.")
+            raise ParameterError(f"Give one number for {name}, not an array; use jax.vmap for several.")
     return checked

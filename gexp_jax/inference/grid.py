@@ -55,7 +55,7 @@ def _recentre(density: Density, u: Array, covariance: Array, placed: Sequence[in
     held = np.isin(np.arange(len(u)), placed).reshape((-1,) + (1,) * (u.ndim - 1))
     expand = density.expander()
     found = ascend(lambda v: expand(v, 2), density.space, u, 30, held=held)
-    identity = np.eye(len(u)).reshape((len(u),) + held.shape)
+    identity = np.eye(len(u)).reshape(len(u), *held.shape)
     local = Factorisation(jnp.where(held[:, None] | held[None], identity, -found.expansion.hessian)).inverse()
     local = jnp.where(found.converged & jnp.isfinite(local).all((0, 1)), local * ~(held[:, None] | held[None]), covariance)  # fmt: skip
     return jnp.where(held, u, found.u), local

@@ -24,7 +24,7 @@ from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.model.information import expansion_in_parameters
 from gexp_jax.model.model import Model
 from gexp_jax.model.priors.specs import PriorLike
-from gexp_jax.numerics.compilation import compiled
+from gexp_jax.numerics.compilation import compiled, small
 from gexp_jax.numerics.derivatives import Expansion, expand
 from gexp_jax.numerics.linalg import dot
 from gexp_jax.numerics.pytree import Array, host, pytree
@@ -114,7 +114,7 @@ class LindleyPosterior(Posterior):
         return super()._note() or self.fit._note()
 
 
-@compiled()
+@compiled(light=small)
 def _prior_gradient(density: Density, params: Mapping[str, Array]) -> Array:
     def one(data: Any, point: Mapping[str, Array]) -> Array:
         single = density.likelihood.with_data(data, batched=False)

@@ -11,6 +11,7 @@ from jax.scipy.special import ndtri
 from gexp_jax import status
 from gexp_jax.data.batch import Batch
 from gexp_jax.data.sample import Sample
+from gexp_jax.data.schemes import Complete, Scheme
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.family import Family
 from gexp_jax.inference.optimum import Optimum, Search, maximise
@@ -20,7 +21,7 @@ from gexp_jax.model.likelihood import Likelihood, bind_free
 from gexp_jax.model.model import Model
 from gexp_jax.model.targets import Target, TargetLike, as_target
 from gexp_jax.numerics import derivatives
-from gexp_jax.numerics.compilation import compiled
+from gexp_jax.numerics.compilation import compiled, small
 from gexp_jax.numerics.linalg import dot
 from gexp_jax.numerics.pytree import Array, array_module, host, is_traced, pytree, show, static
 from gexp_jax.status import Status, StatusArray, from_code, warn_unless_ok
@@ -196,7 +197,7 @@ def exact_point(optimum: Optimum) -> Array:
     return array_module(optimum).where(on_edge, -np.inf, optimum.u)
 
 
-@compiled("scale")
+@compiled("scale", light=small)
 def _delta_method(
     likelihood: Likelihood, optimum: Optimum, targets: list[Target], level: Array, *, scale: str
 ) -> Any:
@@ -236,3 +237,26 @@ def mle(
     fit = Fit(likelihood, maximise(likelihood, 2, start, search), scheme)
     warn_unless_ok(fit, f"mle of {model.name}")
     return fit
+
+
+def require_fit(fit: Any, user: str, *, single: bool = False) -> None:
+    """Checks the argument of a function that builds on a fit."""
+    if not isinstance(fit, Fit):
+        raise SpecificationError(f"{user} takes the result of gx.mle, not {type(fit).__name__}.")
+    if single and not isinstance(fit.status, Status):
+        raise SpecificationError(f"{user} takes one fit, outside jit: fit that sample of the batch alone.")
+
+
+def known_design(fit: Fit, scheme: Scheme | None, user: str) -> tuple[Family, Scheme]:
+    """The family and the scheme that describe how the fitted data arise."""
+    if not isinstance(fit.model, Family):
+        raise SpecificationError(f"{user} needs a Family: a Model does not say how its data arise.")
+    sample = fit.likelihood.data
+    if sample.is_truncated:
+        raise SpecificationError(f"{user} needs a scheme, and none describes left truncation.")
+    scheme = scheme or fit.scheme
+    if scheme is None and set(sample.rows) != {"exact"}:
+        raise SpecificationError(
+            f"{user} must know how the data were censored: pass scheme=, from gx.schemes."
+        )
+    return fit.model, scheme or Complete()

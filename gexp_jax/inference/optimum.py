@@ -15,14 +15,15 @@ from jax import lax
 
 from gexp_jax import status
 from gexp_jax.errors import SpecificationError
+from gexp_jax.families.parametric import scalar_values
 from gexp_jax.model.density import Density
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.numerics import lbfgs
 from gexp_jax.numerics.blocks import block_size, lanes_first, lanes_last, map_blocks
-from gexp_jax.numerics.compilation import compiled
+from gexp_jax.numerics.compilation import compiled, is_eager, small
 from gexp_jax.numerics.derivatives import UNROLLED_DIMENSION, Expansion
 from gexp_jax.numerics.linalg import Factorisation, diagonal, dot, largest
-from gexp_jax.numerics.newton import ascend
+from gexp_jax.numerics.newton import Ascent, ascend, polish
 from gexp_jax.numerics.pytree import Array, is_traced
 from gexp_jax.numerics.search import search as global_search
 
@@ -67,14 +68,15 @@ def _quick(objective: Objective, start: Array, order: int) -> Optimum:
     settled = found.converged & (_spread(objective, found.u, covariance) < limit)
     code = jnp.where(settled, status.OK, status.NOT_CONVERGED).astype(jnp.int8)
     return Optimum(
-        found.u, found.value, covariance, skew, code, jnp.zeros((len(start), 2, *code.shape), bool)
+        polish(found), found.value, covariance, skew, code, jnp.zeros((len(start), 2, *code.shape), bool)
     )
 
 
 def _careful(objective: Objective, start: Array, active: Array, order: int) -> Optimum:
     expand, space = objective.expander(), objective.space
     summit = global_search(expand, space, start, active)
-    covariance, skew = _summary(summit.u, expand(summit.u, order))
+    expansion = expand(summit.u, order)
+    covariance, skew = _summary(summit.u, expansion)
     edges = np.array([[c.closed_lower, False] for c in space.constraints])
     at_edge = summit.runaway & edges.reshape(edges.shape + (1,) * (start.ndim - 1))
     escaping = (summit.runaway & ~at_edge).any((0, 1))
@@ -89,7 +91,8 @@ def _careful(objective: Objective, start: Array, active: Array, order: int) -> O
         [status.NOT_CONVERGED, status.NO_FINITE_MAXIMUM, status.BOUNDARY, status.OK],
         status.NOT_CONVERGED,
     )
-    return Optimum(summit.u, summit.value, covariance, skew, code.astype(jnp.int8), summit.runaway)
+    u = polish(Ascent(summit.u, summit.value, expansion, code == status.OK))
+    return Optimum(u, summit.value, covariance, skew, code.astype(jnp.int8), summit.runaway)
 
 
 def _climb(objective: Objective, start: Array) -> Array:
@@ -110,26 +113,22 @@ def _in_blocks(stage: Any, objective: Objective, per_replicate: Any, lanes: int 
 
 
 def _starting_point(objective: Objective, given: Mapping[str, Array]) -> Array:
-    start, space = objective.start(), objective.space
-    coordinates = [
-        space[n].unconstrain(given[n]) if n in given else start[j] for j, n in enumerate(space.names)
-    ]
-    start = jnp.clip(jnp.stack(jnp.broadcast_arrays(start[0], *coordinates)[1:]), *space.limits(start))
-    return _climb(objective, start) if len(space) > UNROLLED_DIMENSION else start
+    start = objective.start(given)
+    return _climb(objective, start) if len(start) > UNROLLED_DIMENSION else start
 
 
-@compiled("order")
+@compiled("order", light=small)
 def _first_stage(objective: Objective, given: Mapping[str, Array], *, order: int) -> Optimum:
     return _in_blocks(lambda part: _quick(part, _starting_point(part, given), order), objective, ())
 
 
-@compiled("order")
+@compiled("order", light=small)
 def _second_stage(objective: Objective, given: Mapping[str, Array], active: Array, *, order: int) -> Optimum:
     stage = lambda part, wanted: _careful(part, _starting_point(part, given), wanted, order)
     return _in_blocks(stage, objective, (active,), lanes=4 * len(objective.space))
 
 
-@compiled("order")
+@compiled("order", light=small)
 def _fallback(objective: Objective, given: Mapping[str, Array], active: Array, *, order: int) -> Optimum:
     stage = lambda part, wanted: _careful(part, _climb(part, _starting_point(part, given)), wanted, order)
     return _in_blocks(stage, objective, (active,), lanes=4 * len(objective.space))
@@ -186,7 +185,7 @@ def _eager_batch(objective: Objective, given: Any, order: int, search: Search) -
 
 
 def _solve(objective: Objective, given: Any, order: int, search: Search) -> Optimum:
-    eager = not is_traced(objective, given) and jax.core.trace_ctx.is_top_level()
+    eager = is_eager()
     if objective.batched and eager:
         return _eager_batch(objective, given, order, search)
     lanes = jax.tree.leaves(objective.data)[0].shape[:1] if objective.batched else ()
@@ -234,7 +233,7 @@ def maximise(
     """The global maximum, with derivatives up to `order`. `grad` passes through it implicitly."""
     if search not in ("auto", "global"):
         raise SpecificationError(f"search={search!r} is unknown: give 'auto' or 'global'.")
-    given = objective.space.validate(start or {}, complete=False)
+    given = scalar_values(objective.space, start or {})
     if is_traced(objective, given):
         return _implicit(objective, lax.stop_gradient(given), order, search)
     return _solve(objective, given, order, search)

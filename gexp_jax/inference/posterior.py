@@ -21,7 +21,7 @@ from gexp_jax.model.density import Density
 from gexp_jax.model.losses import Loss, Need, as_loss
 from gexp_jax.model.model import Model
 from gexp_jax.model.targets import Target, TargetLike, as_target
-from gexp_jax.numerics.compilation import compiled
+from gexp_jax.numerics.compilation import compiled, small
 from gexp_jax.numerics.pytree import Array, as_float, host, pytree, static
 from gexp_jax.numerics.roots import solve_increasing
 from gexp_jax.status import Status, StatusArray, from_code, warn_unless_ok
@@ -169,6 +169,15 @@ class Posterior(Tabular):
         return f"Posterior({self.method}, {self.model}, prior={self.density.prior.label}, status={self.status!r})"
 
 
+def _is_light(posterior: Posterior, asked: Any, *_: Any, **__: Any) -> bool:
+    """Whether compiling would take longer than summarising. The mean life is an integral at every point."""
+    found = [
+        x for x in jax.tree.leaves(asked, is_leaf=lambda x: isinstance(x, Target)) if isinstance(x, Target)
+    ]
+    points = sum(1000 if t.name == "mean" else np.size(t.argument) for t in found) or 30
+    return small(posterior.density) and posterior.cost * points < 1_000_000
+
+
 class _View:
     """One replicate, while tracing."""
 
@@ -232,7 +241,7 @@ class _View:
         return result, *(jnp.where(jnp.isnan(result[0]), jnp.nan, end) for end in (lower, upper))
 
 
-@compiled()
+@compiled(light=_is_light)
 def _estimates(posterior: Posterior, pairs: list[tuple[Target, Loss]]) -> Any:
     def one(view: _View, wanted: list[tuple[Target, Loss]]) -> Any:
         return [over_curve(lambda t, loss=loss: view.estimate(t, loss), target) for target, loss in wanted]
@@ -240,7 +249,7 @@ def _estimates(posterior: Posterior, pairs: list[tuple[Target, Loss]]) -> Any:
     return posterior._map(one, pairs)
 
 
-@compiled("kind")
+@compiled("kind", light=_is_light)
 def _credible(posterior: Posterior, target: Target, level: Array, *, kind: str) -> Any:
     def one(view: _View, wanted: Target) -> Any:
         marginal = view.summariser.marginal(view.of(wanted.coordinate))
@@ -253,7 +262,7 @@ def _credible(posterior: Posterior, target: Target, level: Array, *, kind: str) 
     return posterior._map(lambda view, whole: over_curve(lambda t: one(view, t), whole), target)
 
 
-@compiled()
+@compiled(light=_is_light)
 def _marginal_density(posterior: Posterior, target: Target, at: Array) -> Array:
     def one(view: _View, values: Array) -> Array:
         cdf = view.summariser.marginal(view.of(target.coordinate)).cdf
@@ -267,7 +276,7 @@ def _marginal_density(posterior: Posterior, target: Target, at: Array) -> Array:
     return posterior._map(one, at)
 
 
-@compiled()
+@compiled(light=_is_light)
 def _prediction(posterior: Posterior, level: Array) -> Any:
     def one(view: _View, levels: Array) -> Any:
         model: Any = view.density.model
@@ -302,7 +311,7 @@ def _status_of_mode(code: Array) -> Array:
     return xp.where(ridge, status.IMPROPER, code).astype(np.int8)
 
 
-@compiled()
+@compiled(light=small)
 def _check_tails(density: Density, centre: Optimum, code: Array) -> tuple[Tails, Array, Array]:
     def one(single: Density, own: tuple[Optimum, Array], _: None) -> tuple[Tails, Array, Array]:
         point, known = own

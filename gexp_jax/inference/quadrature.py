@@ -43,7 +43,9 @@ def _nested_sums(terms: Array) -> Array:
 def _error(results: Array) -> Array:
     """The last change, shrunk by the rate at which the changes have been falling."""
     last, before = lax.stop_gradient(abs(jnp.diff(results)))
-    return last * jnp.minimum(1, last / (before + jnp.finfo(last.dtype).tiny))
+    floats = jnp.finfo(last.dtype)
+    rounding = 1000 * floats.eps * lax.stop_gradient(abs(results[0]))
+    return last * jnp.minimum(1, last / (before + floats.tiny)) + rounding
 
 
 def _edge_share(terms: Array) -> Array:

@@ -1,6 +1,6 @@
 """An unnormalised posterior density, in unconstrained coordinates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -54,8 +54,8 @@ class Density:
     def params(self, u: Sequence[Array]) -> dict[str, Array]:
         return self.likelihood.params(u)
 
-    def start(self) -> Array:
-        return self.likelihood.start()
+    def start(self, given: Mapping[str, Array] | None = None) -> Array:
+        return self.likelihood.start(given)
 
     def log_prior(self, u: Sequence[Array]) -> Array:
         """The log prior density of the coordinates, for a single data set."""

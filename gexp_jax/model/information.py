@@ -18,14 +18,14 @@ from gexp_jax.model.likelihood import Likelihood, bind_free
 from gexp_jax.model.model import Model
 from gexp_jax.numerics import derivatives
 from gexp_jax.numerics.blocks import lanes_first
-from gexp_jax.numerics.compilation import compiled
+from gexp_jax.numerics.compilation import compiled, small
 from gexp_jax.numerics.constraints import Space, real
 from gexp_jax.numerics.derivatives import Expansion
 from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.rules import panels
 
 
-@compiled("order")
+@compiled("order", light=small)
 def expansion_in_parameters(likelihood: Likelihood, params: Params, *, order: int) -> Expansion:
     """Derivatives in the parameters themselves, with the replicates of a batch on the first axis."""
     names = likelihood.space.names
@@ -59,7 +59,7 @@ def expected_information(
     return _expected_information(family, family.complete(params), scheme=scheme, n=scheme.check_size(n))
 
 
-@compiled("scheme", "n")
+@compiled("scheme", "n", light=small)
 def _expected_information(family: Family, params: Params, *, scheme: Scheme, n: int) -> Array:
     u = family.space.unconstrain(params)
     slopes = family.space.slopes(u)

@@ -18,7 +18,7 @@ from gexp_jax.families.family import Family
 from gexp_jax.model.model import Model
 from gexp_jax.model.terms import Term, terms_of
 from gexp_jax.numerics import derivatives
-from gexp_jax.numerics.compilation import compiled
+from gexp_jax.numerics.compilation import compiled, small
 from gexp_jax.numerics.constraints import Space
 from gexp_jax.numerics.derivatives import Expansion
 from gexp_jax.numerics.pytree import Array, is_traced, pytree, static
@@ -98,15 +98,16 @@ class Likelihood:
 
         return expand
 
-    def start(self) -> Array:
-        """Starting coordinates, with shape (d,) or (d, replicates)."""
+    def start(self, given: Mapping[str, Array] | None = None) -> Array:
+        """Starting coordinates, with shape (d,) or (d, replicates): those given, else the family's."""
         lanes = jnp.shape(jax.tree.leaves(self.data)[0])[: self.batched]
         hint = self.model.definition.start if isinstance(self.model, Family) else None
-        values = hint(*typical_times(self.data)) if hint else {}
+        values = {**(hint(*typical_times(self.data)) if hint else {}), **(given or {})}
         coordinates = []
         for name, constraint in self.space.items():
             u = constraint.unconstrain(jnp.asarray(values[name], float)) if name in values else 0.0
-            coordinates.append(jnp.broadcast_to(jnp.where(jnp.isfinite(u), u, 0.0), lanes))
+            u = jnp.clip(jnp.where(jnp.isfinite(u), u, 0.0), *constraint.limits)
+            coordinates.append(jnp.broadcast_to(u, lanes))
         return jnp.stack(coordinates).astype(float)
 
 
@@ -171,7 +172,7 @@ def loglik(model: Family | Model, data: Any, params: Mapping[str, Array]) -> Arr
     return _loglik(bind(model, data)[0], model.complete(params))
 
 
-@compiled()
+@compiled(light=small)
 def _loglik(likelihood: Likelihood, params: Mapping[str, Array]) -> Array:
     single = lambda data: likelihood.with_data(data, batched=False).evaluate(params)
     return (jax.vmap(single) if likelihood.batched else single)(likelihood.data)

@@ -8,7 +8,7 @@ import jax
 
 from gexp_jax.errors import ParameterError, SpecificationError, suggest
 from gexp_jax.families.definition import by_keyword
-from gexp_jax.families.parametric import Parametric, fixed_values
+from gexp_jax.families.parametric import Parametric, scalar_values
 from gexp_jax.numerics.constraints import Constraint, Space
 from gexp_jax.numerics.pytree import Array
 
@@ -46,7 +46,7 @@ class Model(Parametric):
 
     def fix(self, **values: Array) -> "Model":
         """The model with some parameters known."""
-        fixed = {**self.fixed, **fixed_values(self._space, values)}
+        fixed = {**self.fixed, **scalar_values(self._space, values)}
         return Model.tree_unflatten((self._function, self._space), (fixed,))
 
     def evaluate(self, data: Any, params: Mapping[str, Array]) -> Array:

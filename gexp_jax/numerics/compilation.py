@@ -1,4 +1,4 @@
-"""The one place where the package calls `jax.jit` on its estimators."""
+"""How the package compiles: with effort in proportion to the work."""
 
 import collections
 import functools
@@ -6,13 +6,33 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 trace_counts: collections.Counter[str] = collections.Counter()
 """How often each compiled function has been traced. Tests use it to catch recompilation."""
 
+# For a small job, LLVM's optimiser takes far longer than it saves.
+_LIGHT = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_FULL = {"xla_cpu_use_fusion_emitters": False}
+_FEW_NUMBERS = 5000
 
-def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compiles a function whose static arguments are named, and passed by keyword."""
+
+def is_eager() -> bool:
+    """Whether no `jit`, `vmap` or `grad` is tracing, so that results can be looked at as they come."""
+    return bool(jax.core.trace_ctx.is_top_level())
+
+
+def small(*args: Any, **_: Any) -> bool:
+    """The usual test for a light job: the arguments are no batch, and hold few numbers."""
+    return not getattr(args[0], "batched", False) and sum(map(np.size, jax.tree.leaves(args))) < _FEW_NUMBERS
+
+
+def compiled(*static: str, light: Callable[..., bool] | None = None) -> Callable[[Callable[..., Any]], Any]:
+    """Compiles a function whose static arguments are named, and passed by keyword.
+
+    `light`, given the same arguments, says whether the job is so small that compiling quickly matters more
+    than running quickly. It looks at shapes only, so a call always gives the same bits.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
@@ -20,6 +40,18 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
             trace_counts[function.__qualname__] += 1
             return function(*args, **kwargs)
 
-        return jax.jit(counted, static_argnames=static)
+        plain, quick, full = (
+            jax.jit(counted, static_argnames=static, compiler_options=options)
+            for options in (None, _LIGHT, _FULL)
+        )
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            # Only the outermost jit may carry options.
+            if not is_eager() or jax.default_backend() != "cpu":
+                return plain(*args, **kwargs)
+            return (quick if light and light(*args, **kwargs) else full)(*args, **kwargs)
+
+        return call
 
     return decorate

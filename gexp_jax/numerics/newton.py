@@ -116,3 +116,11 @@ def ascend(
     )
     last = lax.while_loop(lambda s: (s.iteration < iterations) & ~jnp.all(s.finished), iterate, first)
     return Ascent(last.u, last.value, last.expansion, last.converged)
+
+
+def polish(found: Ascent) -> Array:
+    """The point after the last, tiny Newton step, which `ascend` computes but does not take."""
+    step = Factorisation(-found.expansion.hessian).solve(found.expansion.gradient)
+    return jnp.where(
+        (found.converged & (largest(abs(step) / (1 + abs(found.u))) < 1e-4))[None], found.u + step, found.u
+    )

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from gexp_jax.data.schemes import Complete, Scheme
 from gexp_jax.errors import SpecificationError
@@ -15,7 +14,7 @@ from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.priors.base import Prior
 from gexp_jax.model.priors.independent import Reciprocal
 from gexp_jax.numerics.linalg import Factorisation
-from gexp_jax.numerics.pytree import Array, is_traced, pytree, static
+from gexp_jax.numerics.pytree import Array, pytree, static
 
 
 @pytree
@@ -34,12 +33,8 @@ class Jeffreys(Prior):
         if self.given is not None:
             likelihood.model.space.index(self.given)
         scheme = self.scheme or scheme or Complete()
-        if scheme.kind in ("complete", "type1", "random", "grouped"):  # one unit tells all
-            return replace(self, scheme=scheme, n=1)
         n = likelihood.data.n if self.n is None else self.n
-        if is_traced(n) or len(np.unique(n)) > 1:
-            raise SpecificationError(f"Under {scheme} this prior depends on the sample size: give it as n=.")
-        return replace(self, scheme=scheme, n=scheme.check_size(np.ravel(n)[0].item()))
+        return replace(self, scheme=scheme, n=scheme.size_for_information(n))
 
     def log_density(self, params: Params, likelihood: Likelihood) -> Array:
         family = likelihood.model

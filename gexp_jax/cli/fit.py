@@ -1,0 +1,67 @@
+"""`gexp fit`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from gexp_jax.cli.data_options import with_data
+from gexp_jax.cli.options import FAMILY_HELP, Fix, Json, parse_fixed, split_commas
+from gexp_jax.cli.output import notify, print_json
+
+_METHODS = "mle (default), em, lindley, tierney_kadane, quadrature, importance, gibbs, metropolis, nuts; with commas."
+_PRIORS = (
+    "reciprocal (default), flat, weak, jeffreys, jeffreys_conditional, copula(alpha=1,lam=2,delta=0.5), "
+    "nassar_eissa(shape=3,mean=4); or, for one parameter, alpha=gamma(shape=2,rate=2). May be repeated."
+)
+_TARGETS = "Beside the parameters: survival:50, hazard:50, cumulative_hazard:50, quantile:0.1, mean."
+_LOSSES = "squared (default), absolute, linex:2, entropy:1, precautionary, root_mean_square, pinball:0.9."
+
+
+@with_data
+def fit(
+    sample: Any,
+    family: Annotated[str, typer.Option(help=FAMILY_HELP)] = "ge",
+    fix: Fix = None,
+    method: Annotated[list[str] | None, typer.Option(help=_METHODS)] = None,
+    prior: Annotated[list[str] | None, typer.Option(help=_PRIORS)] = None,
+    target: Annotated[list[str] | None, typer.Option(help=_TARGETS)] = None,
+    loss: Annotated[list[str] | None, typer.Option(help=_LOSSES)] = None,
+    level: Annotated[float, typer.Option(help="The level of intervals.")] = 0.95,
+    interval: Annotated[str | None, typer.Option(help="Add credible intervals: equal_tailed or hpd.")] = None,
+    seed: Annotated[int, typer.Option(help="The seed of the samplers.")] = 0,
+    draws: Annotated[int | None, typer.Option(help="Draws for each chain of a sampler.")] = None,
+    nodes: Annotated[int | None, typer.Option(help="Quadrature nodes for each parameter.")] = None,
+    json: Json = False,
+) -> None:
+    """Fit a family to data by one method, or by several side by side."""
+    from gexp_jax.families.lookup import find_family
+    from gexp_jax.inference.analysis import analyse
+    from gexp_jax.report import fit_tables
+    from gexp_jax.report.terminal import print_table
+
+    analysis = analyse(
+        find_family(family).fix(**parse_fixed(fix)),
+        sample,
+        [name.lower().replace("-", "_") for name in split_commas(method)] or ["mle"],
+        prior=prior or None,
+        targets=split_commas(target),
+        losses=split_commas(loss),
+        level=level,
+        interval=interval,
+        seed=seed,
+        draws=draws,
+        nodes=nodes,
+    )
+    if analysis.prior is None and (prior or loss or interval):
+        notify("warning: --prior, --loss and --interval need a Bayesian --method, so they were not used.")
+    for message in analysis.warnings:
+        notify(f"warning: {message}")
+    if json:
+        print_json(fit_tables.document(analysis))
+    else:
+        print(fit_tables.headline(analysis))
+        for table in fit_tables.tables(analysis, level):
+            print(f"\n{table.title}")
+            print_table(table.header, table.rows, text_columns=table.text_columns)
+    if not all(estimate.usable for estimate in analysis.estimates):
+        raise typer.Exit(1)

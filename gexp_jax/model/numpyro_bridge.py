@@ -1,0 +1,71 @@
+"""Families inside a user's own NumPyro model. NumPyro is imported only when these are called."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from gexp_jax.data import checks
+from gexp_jax.data.sample import Sample
+from gexp_jax.errors import ParameterError
+from gexp_jax.families.family import Family
+from gexp_jax.model.likelihood import loglik
+from gexp_jax.numerics.pytree import Array
+
+
+@functools.cache
+def _distribution_class() -> Any:
+    from numpyro.distributions import Distribution, constraints
+
+    class Lifetime(Distribution):
+        support = constraints.positive
+        arg_constraints: ClassVar[dict[str, Any]] = {}
+        pytree_data_fields = ("family", "params")
+
+        def __init__(self, family: Family, params: dict[str, Array]) -> None:
+            self.family, self.params = family, params
+            super().__init__(batch_shape=jnp.broadcast_shapes(*map(jnp.shape, params.values())))
+
+        def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+            return self.family.sample(key, sample_shape + self.batch_shape, **self.params)
+
+        def log_prob(self, value: Array) -> Array:
+            return self.family.logpdf(value, **self.params)
+
+        def cdf(self, value: Array) -> Array:
+            return self.family.cdf(value, **self.params)
+
+        def icdf(self, q: Array) -> Array:
+            return self.family.quantile(q, **self.params)
+
+    return Lifetime
+
+
+def numpyro_distribution(family: Family, /, **params: Array) -> Any:
+    """The family as a NumPyro distribution. The parameters may be arrays, and latent."""
+    free = {name: value for name, value in family.complete(params).items() if name in params}
+    return _distribution_class()(family, free)
+
+
+def numpyro_factor(
+    name: str, family: Family, data: Any, params: Mapping[str, Array], *, event: Any = None
+) -> None:
+    """Adds a censored log-likelihood to the enclosing NumPyro model. It is right however far in the tail.
+
+    Either `data` is a `Sample` of any kinds and each parameter is one number; or `data` is an array of
+    times, `event` is 1 for a failure and 0 for a right-censored time, and parameters may differ by unit.
+    """
+    import numpyro
+
+    values = family.complete(params)
+    if isinstance(data, Sample):
+        if event is not None or any(map(jnp.ndim, values.values())):
+            raise ParameterError("With a Sample, give one number for each parameter, and no event=.")
+        numpyro.factor(name, loglik(family, data, params))
+        return
+    times = checks.lifetimes(checks.vector(data, "time"))
+    terms = family.logpdf(times, **params)
+    if event is not None:
+        terms = jnp.where(checks.flags(event, "event", len(times)) == 1, terms, family.logsf(times, **params))
+    numpyro.factor(name, terms)

@@ -1,0 +1,93 @@
+"""The tables and the JSON of an analysis of one data set."""
+
+from typing import Any, NamedTuple
+
+from gexp_jax.inference.analysis import Analysis
+from gexp_jax.inference.draws import SampledPosterior
+from gexp_jax.inference.results import Estimate
+from gexp_jax.report.terminal import number
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    text_columns: int
+
+
+def headline(analysis: Analysis) -> str:
+    """One line on the maximum likelihood fit."""
+    fit = analysis.fit
+    figures = f"log-likelihood {number(fit.loglik, 11)}, AIC {number(fit.aic, 8)}, BIC {number(fit.bic, 8)}"
+    return f"{fit.model}, n = {fit.n:.10g}: {fit.status}; {figures}"
+
+
+def _cell(estimate: Estimate) -> str:
+    if not estimate.usable:
+        return str(estimate.status)
+    # Monte Carlo digits beyond the error are noise; an error below the digits shown says nothing.
+    if estimate.error is not None and estimate.error > 1e-9 * abs(estimate.value):
+        return f"{number(estimate.value, 6)} ± {number(estimate.error, 2)}"
+    return number(estimate.value, 9) + (" (boundary)" if estimate.status == "boundary" else "")
+
+
+def tables(analysis: Analysis, level: float) -> list[Table]:
+    """Standard errors and intervals, then every method's estimates side by side."""
+    found, percent = [], f"{100 * level:g}%"
+    classical = {(e.method, e.target): e for e in analysis.estimates if e.loss is None}
+    bayesian = [e for e in analysis.estimates if e.loss is not None]
+    if classical:
+        rows = [
+            [e.target, e.method, _cell(e), *map(number, (e.stderr, e.lower, e.upper))]
+            for e in classical.values()
+        ]
+        header = ["target", "method", "estimate", "stderr", f"{percent} lower", f"{percent} upper"]
+        found.append(Table("Maximum likelihood", header, rows, 2))
+    if bayesian:
+        cells = {(e.method, e.target, e.loss): e for e in bayesian}
+        rows = []
+        for target, loss in dict.fromkeys((e.target, e.loss) for e in bayesian):
+            row = [cells.get((m, target, loss)) or classical.get((m, target)) for m in analysis.results]
+            rows.append([target, str(loss), *("-" if e is None else _cell(e) for e in row)])
+        found.append(
+            Table(f"Bayes estimates, prior {analysis.prior}", ["target", "loss", *analysis.results], rows, 2)
+        )
+    if credible := {(e.target, e.method): e for e in bayesian if e.lower is not None}:
+        rows = [[*key, number(e.lower), number(e.upper)] for key, e in credible.items()]
+        found.append(
+            Table("Credible intervals", ["target", "method", f"{percent} lower", f"{percent} upper"], rows, 2)
+        )
+    return found
+
+
+def document(analysis: Analysis) -> dict[str, Any]:
+    """What `gexp fit --json` prints. An estimate that may not be used has no value."""
+
+    def entry(estimate: Estimate) -> dict[str, Any]:
+        fields = {"method": estimate.method, "target": estimate.target, "loss": estimate.loss}
+        extras = {key: getattr(estimate, key) for key in ("stderr", "lower", "upper", "error")}
+        value = estimate.value if estimate.usable else None
+        return {
+            **fields,
+            "value": value,
+            "status": estimate.status,
+            **{k: v for k, v in extras.items() if v is not None},
+        }
+
+    fit = analysis.fit
+    return {
+        "family": fit.model.name,
+        "fixed": fit.model.fixed,
+        "n": fit.n,
+        "status": fit.status,
+        "loglik": fit.loglik,
+        "aic": fit.aic,
+        "bic": fit.bic,
+        "runaway": list(fit.runaway),
+        "prior": analysis.prior,
+        "estimates": [entry(estimate) for estimate in analysis.estimates],
+        "diagnostics": {
+            name: r.diagnostics for name, r in analysis.results.items() if isinstance(r, SampledPosterior)
+        },
+        "warnings": analysis.warnings,
+    }
