@@ -1,0 +1,82 @@
+"""`gexp study`."""
+
+import os
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from gexp_jax.cli.options import Json, split_commas
+from gexp_jax.cli.output import notify, print_json
+from gexp_jax.errors import SpecificationError
+
+_FILE = Annotated[
+    str, typer.Argument(metavar="STUDY.toml", help="A study file, or the directory of a finished run.")
+]
+
+
+def _option(kind: Any, meaning: str, panel: str, metavar: str | None = None) -> Any:
+    return Annotated[kind, typer.Option(help=meaning, rich_help_panel=panel, metavar=metavar)]
+
+
+_OUT = _option(str | None, "Store the run here. The same command resumes or extends it.", "Running", "DIR")
+_REPLICATES = _option(int | None, "Replaces the file's replicates.", "Running")
+_SEED = _option(int | None, "Replaces the file's seed.", "Running")
+_CHECK = _option(int | None, "Replicates of each cell on which existence is checked; 0 skips it.", "Running")
+_WORKERS = _option(int | None, "Threads on this machine; by default one for each core.", "Running")
+_SCHEDULER = _option(str | None, "Run on the Dask cluster of this scheduler.", "Running", "ADDRESS")
+_FORMAT = _option(str, "terminal, markdown, latex or csv.", "Table")
+_SHOW = _option(list[str] | None, "The measures of an entry, as in bias,mse or coverage,length.", "Table")
+_DIGITS = _option(int, "Decimal places.", "Table")
+_QUIET = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
+
+
+def study(
+    file: _FILE,
+    out: _OUT = None,
+    replicates: _REPLICATES = None,
+    seed: _SEED = None,
+    check: _CHECK = None,
+    workers: _WORKERS = None,
+    scheduler: _SCHEDULER = None,
+    format: _FORMAT = "terminal",
+    show: _SHOW = None,
+    digits: _DIGITS = 4,
+    quiet: _QUIET = False,
+    json: Json = False,
+) -> None:
+    """Run a simulation study, and print its tables."""
+    from gexp_jax.report.study_tables import check_options, study_table
+    from gexp_jax.study import api, design
+    from gexp_jax.study.result import StudyResult
+
+    kind: Any
+    kind, measures, digits = check_options(format, split_commas(show) or None, digits)
+    if json and kind != "terminal":
+        raise SpecificationError(f"--json and --format {kind} both choose the output: keep one.")
+    given = {"replicates": replicates, "seed": seed, "check": check}
+    changes = {key: value for key, value in given.items() if value is not None}
+    if os.path.isdir(file):
+        if changes or out or workers or scheduler:
+            raise SpecificationError(
+                f"A directory is only read. To run more, give the study file and --out {file}."
+            )
+        result = StudyResult.load(file)
+    else:
+        chosen = design.Design.from_file(file, **changes)
+        try:
+            result = api.study(chosen, out=out, workers=workers, client=scheduler, progress=not quiet)
+        except KeyboardInterrupt:
+            notify(
+                f"Interrupted. {'The same command resumes.' if out else 'With --out DIR a run can resume.'}"
+            )
+            raise typer.Exit(130) from None
+    if json:
+        about = {key: result.manifest[key] for key in ("design", "versions")}
+        print_json({**about, "rows": result.rows, "differences": result.differences})
+    else:
+        text, encoding = (
+            study_table(result, kind, show=measures or None, digits=digits),
+            sys.stdout.encoding or "utf-8",
+        )
+        sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))

@@ -1,0 +1,78 @@
+"""Users' text stays text, in whatever format it is written."""
+
+import html as _html
+import re
+import unicodedata
+
+_LATEX = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': "''",
+    "`": r"\textasciigrave{}",
+    # After \\ or a rule, a bracket or a star would be read as an argument.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "†": r"\dag{}",
+    "‡": r"\ddag{}",
+    "±": r"$\pm$",
+    "×": r"$\times$",
+    "−": "$-$",
+    "–": "--",
+    "—": "---",
+}
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho varsigma sigma tau upsilon phi chi psi omega"  # fmt: skip
+_LATEX |= {chr(0x3B1 + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split()) if name != "omicron"}
+_LATEX |= {
+    letter: f"$\\{name}$"
+    for letter, name in zip(
+        "ΓΔΘΛΞΠΣΦΨΩ", ["Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"]
+    )
+}
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc")
+)
+_LETTERS = {"ß": "ss", "æ": "ae", "Æ": "AE", "ø": "o", "Ø": "O", "ł": "l", "Ł": "L", "œ": "oe", "Œ": "OE"}
+_LATEX |= {letter: f"\\{name}{{}}" for letter, name in _LETTERS.items()}
+
+
+def plain(text: object) -> str:
+    """One line with no control characters, so that it cannot move a terminal's cursor or break a row."""
+    return "".join(" " if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") else c for c in str(text))
+
+
+def _latex_character(character: str) -> str:
+    if character in _LATEX or character.isascii():
+        return _LATEX.get(character, character)
+    letter, *marks = unicodedata.normalize("NFKD", character)
+    if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    if not marks and (letter.isascii() or letter in _LATEX):
+        return _latex_character(letter)
+    return f"{{[}}U+{ord(character):04X}{{]}}"
+
+
+def latex(text: object) -> str:
+    """Text that pdflatex compiles with no package. A character that it has no glyph for shows its code point."""
+    return "".join(map(_latex_character, unicodedata.normalize("NFC", plain(text))))
+
+
+def markdown(text: object) -> str:
+    """Text for a line or a table cell of Markdown. An underscore inside a word is harmless, and is left."""
+    return re.sub(r"[\\`*\[\]<>|&~$#]|(?<![^\W_])_|_(?![^\W_])", lambda match: f"\\{match[0]}", plain(text))
+
+
+def html(text: object) -> str:
+    """Text for an element or a quoted attribute."""
+    return _html.escape(str(text))
+
+
+def spreadsheet(text: object) -> str:
+    """Text for a CSV field, with an apostrophe before what a spreadsheet would run as a formula."""
+    line = plain(text)
+    return f"'{line}" if line.lstrip().startswith(("=", "+", "-", "@")) else line

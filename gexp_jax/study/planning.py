@@ -1,0 +1,116 @@
+"""Into what shapes the work is cut. A compilation takes seconds, so cells share one where padding is cheaper."""
+
+import collections
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+
+from gexp_jax.families.family import Family
+from gexp_jax.study import drawing
+from gexp_jax.study.cells import Cell
+from gexp_jax.study.drawing import Layout
+from gexp_jax.study.methods import Method
+from gexp_jax.study.protocol import Protocol
+
+# Work is counted in observations fitted by Newton's method: about 20 million a second.
+_COMPILATION = 40_000_000
+_CHUNK_ELEMENTS = {"cpu": 2**20, "accelerator": 2**25}
+_LARGE_STUDY = 32_768
+_MOST_STORED = 2**20  # estimates in one block
+
+
+class Plan(NamedTuple):
+    """A cell is run and stored in blocks of replicates, and a block is fitted in chunks of one shape."""
+
+    layout: Layout | None
+    chunk: int
+    block: int
+
+
+def _cost(method: Method, protocol: Protocol) -> int:
+    """The rough work for one observation."""
+    if method.name is None:
+        return 300 if method.random else 30
+    if method.random:
+        return 10_000
+    if method.name == "quadrature":
+        return {1: 10, 2: 100}.get(len(protocol.family.parameters), 10_000)
+    unimodal = isinstance(protocol.family, Family) and protocol.family.definition.unimodal
+    return (1 if method.name in ("mle", "lindley") else 10) * (1 if unimodal else 4)
+
+
+def _power_of_two(number: float) -> int:
+    return 1 << max(math.ceil(math.log2(number)), 0)
+
+
+def _rows(protocol: Protocol, cell: Cell) -> dict[str, int]:
+    return {kind: rows.time.shape[-1] for kind, rows in drawing.shapes(protocol, cell).rows.items()}
+
+
+def _merged(a: dict[str, int], b: dict[str, int]) -> dict[str, int]:
+    return {kind: max(a.get(kind, 0), b.get(kind, 0)) for kind in {**a, **b}}
+
+
+def _layouts(protocol: Protocol, cells: Sequence[Cell], replicates: int) -> dict[object, Layout | None]:
+    """The layout of each pair of a size and a scheme; None where the data stay as they are drawn."""
+    examples = {(cell.n, cell.scheme): cell for cell in cells}
+    is_users = any(method.name is None for method in protocol.methods)
+    if is_users or callable(protocol.generator) or not isinstance(protocol.family, Family):
+        return dict.fromkeys(examples)
+    rows = {key: _rows(protocol, cell) for key, cell in examples.items()}
+    if any(method.random for method in protocol.methods):
+        # A chain can magnify rounding, so its shape must not depend on the other cells.
+        rounded = lambda length: length if length < 8 or length > 256 else -(-length // 32) * 32
+        return {
+            key: tuple((kind, rounded(length)) for kind, length in own.items()) for key, own in rows.items()
+        }
+    copies = collections.Counter((cell.n, cell.scheme) for cell in cells)
+    work = replicates * sum(_cost(method, protocol) for method, _ in protocol.analyses())
+    groups: list[tuple[dict[str, int], list[object]]] = []
+    for key in sorted(rows, key=lambda key: -sum(rows[key].values())):
+        for shape, members in reversed(groups):
+            merged = _merged(shape, rows[key])
+            waste = (sum(merged.values()) - sum(rows[key].values())) * copies[key] * work
+            fits = set(shape) - {"right"} == set(rows[key]) - {"right"}
+            if (
+                fits
+                and sum(merged.values()) <= sum(shape.values()) + 1
+                and waste < _COMPILATION * len(protocol.methods)
+            ):
+                shape.update(merged)
+                members.append(key)
+                break
+        else:
+            groups.append((dict(rows[key]), [key]))
+    layouts: dict[object, Layout | None] = {}
+    for shape, members in groups:
+        alike = all(own == shape for key, own in rows.items() if key in members)
+        layouts.update(dict.fromkeys(members, None if alike else tuple(sorted(shape.items()))))
+    return layouts
+
+
+def plan(protocol: Protocol, cells: Sequence[Cell], replicates: int, block: int | None) -> list[Plan]:
+    """A plan for each cell."""
+    layouts = _layouts(protocol, cells, replicates)
+    cost = max(_cost(method, protocol) for method in protocol.methods)
+    on_cpu = jax.default_backend() == "cpu"
+    if cost >= 10_000:
+        chunk, usual_block = 16, 64
+    elif cost >= 30:
+        chunk, usual_block = 128, 512
+    else:
+        chunk, usual_block = 8192 if replicates > _LARGE_STUDY else 1024, 32_768 if cost == 1 else 8192
+    if not on_cpu:
+        chunk, usual_block = 32 * chunk, 32 * usual_block
+    if cost < 10_000:
+        chunk = min(chunk, max(_power_of_two(replicates), 128))
+    plans = []
+    for cell in cells:
+        layout = layouts[cell.n, cell.scheme]
+        elements = cell.n if layout is None else max(length for _, length in layout)
+        room = _power_of_two(_CHUNK_ELEMENTS["cpu" if on_cpu else "accelerator"] / elements / 2)
+        own_block = block or min(usual_block, 4 * room, _power_of_two(_MOST_STORED / protocol.count / 2))
+        plans.append(Plan(layout, min(chunk, room, own_block), own_block))
+    return plans

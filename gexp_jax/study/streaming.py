@@ -1,0 +1,77 @@
+"""Summaries of a stream of numbers in bounded memory."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Moments(NamedTuple):
+    """A count, a mean, and the sums of the second to fourth powers of deviations from it."""
+
+    size: int = 0
+    mean: float = math.nan
+    second: float = 0.0
+    third: float = 0.0
+    fourth: float = 0.0
+
+    @classmethod
+    def of(cls, values: np.ndarray, *, higher: bool = False) -> "Moments":
+        """The third and fourth powers are summed only if `higher`."""
+        if not len(values):
+            return cls()
+        mean = values.mean()
+        deviations = values - mean
+        squares = deviations * deviations
+        if not higher:
+            return cls(len(values), mean, squares.sum())
+        return cls(len(values), mean, squares.sum(), (squares * deviations).sum(), (squares * squares).sum())
+
+    def _about(self, centre: float) -> np.ndarray:
+        d, n = np.float64(self.mean) - centre, self.size
+        return np.array(
+            [
+                self.second + n * d**2,
+                self.third + 3 * d * self.second + n * d**3,
+                self.fourth + 4 * d * self.third + 6 * d**2 * self.second + n * d**4,
+            ]
+        )
+
+    def merged(self, other: "Moments") -> "Moments":
+        """The moments of both streams. Each is moved to the common mean, so nothing large cancels."""
+        if not (self.size and other.size):
+            return self if self.size else other
+        size = self.size + other.size
+        mean = self.mean * (self.size / size) + other.mean * (other.size / size)
+        return Moments(size, mean, *(self._about(mean) + other._about(mean)))
+
+    @property
+    def sd(self) -> float:
+        return math.sqrt(self.second / (self.size - 1)) if self.size > 1 else math.nan
+
+    @property
+    def mean_mcse(self) -> float:
+        return self.sd / math.sqrt(max(self.size, 1))
+
+    @property
+    def sd_mcse(self) -> float:
+        """From the fourth moment: the normal-theory formula is far too small for a skewed estimator."""
+        if not self.sd > 0:
+            return self.sd
+        n, variance = self.size, np.float64(self.sd) ** 2
+        return float(
+            np.sqrt(np.maximum(self.fourth / n - variance**2 * (n - 3) / (n - 1), 0) / n) / 2 / self.sd
+        )
+
+
+def median_with_mcse(values: np.ndarray) -> tuple[float, float]:
+    """The median, and its standard error from the order statistics that bound a 95% interval for it."""
+    n = len(values)
+    if n < 2:
+        return float(values[0]) if n else math.nan, math.nan
+    low = max(round((n + 1) / 2 - 0.98 * math.sqrt(n)) - 1, 0)
+    ordered = np.sort(values)
+    median = ordered[(n - 1) // 2] / 2 + ordered[n // 2] / 2
+    # The two ranks lie this many standard errors apart.
+    span = (n - 1 - 2 * low) / (math.sqrt(n) / 2)
+    return float(median), float((ordered[n - 1 - low] - ordered[low]) / span)
