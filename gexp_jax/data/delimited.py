@@ -81,7 +81,7 @@ def _trial(head: list[str], delimiter: str) -> Grid:
 
 
 def _merit(grid: Grid, wanted: Collection[str]) -> tuple[int, float, float]:
-    """How well a delimiter serves: the names it finds, how evenly it splits, and how many rows hold numbers."""
+    """A delimiter's merit: the names it finds, whether rows hold numbers, and if they are even."""
     header, start = find_header(grid, wanted)
     body = grid.rows[start:] or [[""]]
     names = [] if header is None else grid.rows[header]

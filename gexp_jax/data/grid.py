@@ -88,11 +88,17 @@ def _is_spoiled_number(token: str) -> bool:
     return bool(_SPOILED.fullmatch(token))
 
 
+def _has_row_names(names: Sequence[Cell], body: list[list[Cell]]) -> bool:
+    """R writes no name over the numbers of its rows."""
+    wider = len(body) > 1 and names[0] != "" and all(len(row) == width(row) == len(names) + 1 for row in body)
+    return wider and cells.is_index([row[0] for row in body])
+
+
 def _unless_title(grid: Grid, header: int) -> tuple[int | None, int]:
     """Split at spaces, a title has cells too; and any title may have fewer cells than the rows."""
     names, body = grid.rows[header], grid.rows[header + 1 : header + HEAD]
     usual = Counter(map(width, body)).most_common(1)[0][0] if body else width(names)
-    if usual == width(names) + 1 and len(body) > 1 and cells.is_index([row[0] for row in body]) and names[0]:
+    if _has_row_names(names, body):
         return header, header + 1
     prose = grid.delimiter == " " and bool(_PROSE.search(" ".join(map(str, names))))
     lone = sum(name != "" for name in names) == 1 and usual > width(names)
@@ -114,27 +120,30 @@ def table_of(grid: Grid, wanted: Collection[str]) -> Table:
     names = [] if header is None else [c if isinstance(c, str) else f"{c:g}" for c in grid.rows[header]]
     if header is None:
         names = [""] * max(map(width, body[:1] if grid.delimiter == " " else body), default=0)
-    elif body and names[0] and all(len(row) == len(names) + 1 and row[-1] != "" for row in body):
-        if cells.is_index([row[0] for row in body]):
-            names.insert(0, "")  # R writes no name over its row names
+    elif _has_row_names(names, body):
+        names.insert(0, "")
     table = Table(grid.source, names, [], numbers, grid.unit, grid.delimiter, notes)
+    if grid.unit == "row":  # a sheet's cells cannot slip into the next column
+        names += [""] * (max(map(width, body), default=0) - len(names))
+    _check_rows(table, body)
     size = len(names)
-    if not grid.delimiter and grid.unit == "row":
-        names += [""] * (max(map(width, body), default=0) - size)
-        size = len(names)
-    for index, row in enumerate(body):
-        if len(row) != size:
-            if width(row) > size or (grid.delimiter == " " and len(row) < size):
-                raise DataError(
-                    f"{table.place(index)} has {width(row)} cells for {size} columns: {cells.shown(grid.delimiter.join(map(str, row)))}. "
-                    f"Correct it, put a cell that holds the delimiter in quotes, or give {option('delimiter', 'CHARACTER')}."
-                )
-            body[index] = (row + [""] * size)[:size]
-    for index in range(max(len(body) - 5, 0), len(body)):
-        if label := next((c for c in body[index] if isinstance(c, str) and _SUMMARY.fullmatch(c)), None):
-            if not any(label in row for row in body[:index]):
-                raise DataError(
-                    f"{table.place(index)} is labelled {label!r}, so it is no observation: delete it."
-                )
-    table.columns = list(zip(*body))
+    table.columns = list(zip(*(row if len(row) == size else (row + [""] * size)[:size] for row in body)))
     return table
+
+
+def _check_rows(table: Table, body: list[list[Cell]]) -> None:
+    """Refuses a row whose cells may be in the wrong columns, and a summary below the observations."""
+    size = len(table.names)
+    for index, row in enumerate(body):
+        if len(row) != size and (width(row) > size or table.delimiter == " "):
+            raise DataError(
+                f"{table.place(index)} has {width(row)} cells for {size} columns. Correct it, put quotes "
+                f"around a cell that holds the delimiter, or give {option('delimiter', 'CHARACTER')}."
+                + ("" if any(table.names) else " If every number is a time, give --layout list.")
+            )
+    for index in range(max(len(body) - 5, 0), len(body)):
+        label = next((cell for cell in body[index] if _SUMMARY.fullmatch(str(cell))), None)
+        if label and not any(label in row for row in body[:index]):
+            raise DataError(
+                f"{table.place(index)} is labelled {label!r}: delete it, as it is no observation."
+            )

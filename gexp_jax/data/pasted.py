@@ -73,7 +73,7 @@ def table_of_list(lines: Sequence[str], source: str, delimiter: str | None, deci
     for number, line in body.items():
         if re.search(r"[,;]\s*[,;]\s*\d", line.replace(" ; ", " ")):
             raise DataError(
-                f"{source}, line {number}: a value is missing between two separators. Fill it in, or delete one."
+                f"{source}, line {number}: two separators have no value between them: add it, or delete one."
             )
         if (
             delimiter != " "

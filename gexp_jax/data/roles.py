@@ -126,9 +126,9 @@ def _review(table: Table, column: int, chosen: Mapping[str, int]) -> None:
     suspect = by_name or (flag_like and (_FLAG_NAME.fullmatch(name) or not name))
     if suspect and not flagged:
         raise DataError(
-            f"{table.source}: {label} may be a censoring flag, and programs disagree on what 1 means. If 1 is "
-            f"a failure, give {option('event', handle)}; if 1 is censored, give --censored {handle}; if it is "
-            f"no such flag, give --ignore {handle}."
+            f"{table.source}: {label} may be a censoring flag, and programs disagree on what 1 means. "
+            f"If 1 is a failure, give {option('event', handle)}; if 1 is censored, give "
+            f"--censored {handle}; if it is no such flag, give --ignore {handle}."
         )
     if suspect or (flag_like and not flagged):
         use = f"If it says which units failed, give {option('event', handle)} or --censored {handle}"

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from gexp_jax.data import cells
-from gexp_jax.data.cells import Cell
 from gexp_jax.errors import DataError
 
 

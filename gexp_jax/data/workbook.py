@@ -91,7 +91,8 @@ def _choose(sheets: Sheets, source: str, sheet: str | int | None, wanted: Collec
     found = holding(lambda row: known_names(row, wanted), numeric) or numeric or list(grids)[:1]
     if len(found) > 1:
         raise DataError(
-            f"{source} has data on the sheets {', '.join(map(repr, found))}. Choose one with {option('sheet', found[0])}."
+            f"{source} has data on the sheets {', '.join(map(repr, found))}. "
+            f"Choose one with {option('sheet', found[0])}."
         )
     return grids[found[0]]
 

@@ -3,6 +3,7 @@ import subprocess
 import sys
 import warnings
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -275,6 +276,10 @@ def test_workbooks(read):
     assert_same(read(workbook(block=[[17.88, 28.92], [1033.5, 41.52]]), layout="list"), COMPLETE)
     with pytest.raises(gx.DataError, match="row 3: 'time' is '=A2"):
         read(workbook(data=[["time"], [1.5], ["=A2*2"]]))
+
+
+def test_an_old_workbook():
+    assert_same(gx.read(Path(__file__).with_name("censored.xls")), CENSORED)
 
 
 def test_size_limits(tmp_path, read, monkeypatch):

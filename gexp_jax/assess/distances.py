@@ -1,0 +1,70 @@
+"""Distances between data and a family, for one sample or a batch. Rows are on the last axis."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gexp_jax.data.sample import Sample
+from gexp_jax.families.family import Family
+
+
+def _log_tails(family: Family, params: Mapping[str, Any], times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values = {
+        name: np.asarray(value)[..., None] if np.ndim(value) else value for name, value in params.items()
+    }
+    return np.asarray(family.logcdf(times, **values)), np.asarray(family.logsf(times, **values))
+
+
+def _steps(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """The times in order, failures first among ties, and the Kaplan-Meier estimate of F after each."""
+    parts = [
+        (rows.time, rows.weights, np.asarray(rows.weights) * (kind == "exact"))
+        for kind, rows in sample.rows.items()
+    ]
+    columns = [np.concatenate(column, axis=-1) for column in zip(*parts)]
+    order = np.argsort(columns[0], axis=-1, kind="stable")
+    times, counts, failures = (np.take_along_axis(column, order, -1) for column in columns)
+    at_risk = np.cumsum(counts[..., ::-1], -1)[..., ::-1]
+    return times, 1 - np.cumprod(1 - failures / np.where(failures > 0, at_risk, 1), -1)
+
+
+def edf_statistics(family: Family, params: Mapping[str, Any], sample: Sample) -> np.ndarray:
+    """Kolmogorov-Smirnov, Anderson-Darling and Cramér-von Mises, over the times that were observed.
+
+    Under right censoring the empirical distribution is Kaplan-Meier's. The integrals over u = F(t) are
+    taken exactly, step by step.
+    """
+    times, after = _steps(sample)
+    log_cdf, log_sf = _log_tails(family, params, times)
+    pad = lambda values, first, last: np.concatenate(
+        [np.broadcast_to(first, after[..., :1].shape), values, np.broadcast_to(last, after[..., :1].shape)],
+        -1,
+    )
+    # The last step reaches u = 1 only if every unit is known to have failed.
+    ended = after[..., -1:] == 1
+    log_cdf = pad(log_cdf, -np.inf, np.where(ended, 0, log_cdf[..., -1:]))
+    log_sf = pad(log_sf, 0.0, np.where(ended, -np.inf, log_sf[..., -1:]))
+    level, u = pad(after, 0.0, 0.0)[..., :-1], np.exp(log_cdf)
+    start, end = u[..., :-1] - level, u[..., 1:] - level
+
+    with np.errstate(invalid="ignore"):
+        weighted = lambda weight, logs: np.where(
+            (weight > 0) & (logs[..., 1:] != logs[..., :-1]), weight**2 * np.diff(logs), 0
+        )
+        anderson = weighted(level, log_cdf) - weighted(1 - level, log_sf) - (end - start)
+    kolmogorov = np.maximum(abs(start), abs(end)).max(-1)
+    return np.stack([kolmogorov, sample.n * anderson.sum(-1), sample.n * (end**3 - start**3).sum(-1) / 3])
+
+
+def cell_probabilities(family: Family, params: Mapping[str, Any], edges: np.ndarray) -> np.ndarray:
+    """The chance of each cell, from whichever tail keeps its digits."""
+    cdf, sf = map(np.exp, _log_tails(family, params, edges))
+    from_below, from_above = np.diff(cdf, prepend=0, append=1), -np.diff(sf, prepend=1, append=0)
+    return np.where(np.cumsum(from_below, -1) < 0.5, from_below, from_above)
+
+
+def pearson(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Pearson's chi-square statistic."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(observed == expected, 0, (observed - expected) ** 2 / expected).sum(-1)

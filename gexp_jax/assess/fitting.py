@@ -1,0 +1,93 @@
+"""What the assessments share: one sample, and a fit that may have nothing left to estimate."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gexp_jax import status
+from gexp_jax.data.batch import Batch
+from gexp_jax.data.convert import as_sample
+from gexp_jax.data.sample import Sample
+from gexp_jax.errors import DataError, SpecificationError, StatusWarning
+from gexp_jax.families.family import Family
+from gexp_jax.families.lookup import find_family
+from gexp_jax.inference.mle import Fit, mle
+from gexp_jax.model.likelihood import loglik
+from gexp_jax.model.model import Model
+from gexp_jax.numerics.pytree import is_traced
+from gexp_jax.status import Status
+
+Candidate = Family | Model | Fit | str
+
+
+class Maximum(NamedTuple):
+    """The numbers of a fit. In a batch, each has one entry for each replicate."""
+
+    model: Any
+    params: Mapping[str, Any]
+    loglik: Any
+    code: Any
+    fit: Fit | None
+
+    @property
+    def status(self) -> Status:
+        return list(Status)[int(self.code)]
+
+    @property
+    def usable(self) -> Any:
+        return (self.code <= status.BOUNDARY) & np.isfinite(self.loglik)
+
+    @property
+    def message(self) -> str:
+        return self.status.message if self.fit is None else self.fit.message
+
+
+def single_sample(data: Any) -> Sample:
+    """One sample with known values."""
+    if isinstance(data, Batch) or is_traced(data):
+        raise DataError("An assessment takes one sample, outside jit. For a batch, loop over its samples.")
+    return as_sample(data).trimmed()
+
+
+def model_of(candidate: Candidate) -> Family | Model:
+    """The family or model that a fit, or a name, stands for."""
+    if isinstance(candidate, Fit):
+        return candidate.model
+    if not isinstance(candidate, Family | Model | str):
+        raise SpecificationError(
+            f"Give a family such as gx.GE, or a fit, before the data; not {type(candidate).__name__}."
+        )
+    return find_family(candidate) if isinstance(candidate, str) else candidate
+
+
+def _same(first: Any, second: Any) -> bool:
+    leaves = [jax.tree.leaves(d.table() if isinstance(d, Sample) else d) for d in (first, second)]
+    return len(leaves[0]) == len(leaves[1]) and all(map(np.array_equal, *leaves))
+
+
+def common_data(candidates: list[Candidate], data: Any) -> Any:
+    """The data given, or else those of the fits. Every fit must be of these data."""
+    fitted = [candidate.data for candidate in candidates if isinstance(candidate, Fit)]
+    if data is None and not fitted:
+        raise SpecificationError("Give the data after the families, or give fits in their place.")
+    data = fitted[0] if data is None else data
+    if isinstance(data, Batch | Sample) or all(isinstance(model_of(c), Family) for c in candidates):
+        data = single_sample(data)
+    if not all(_same(data, other) for other in fitted):
+        raise DataError("The fits are not all of the same data, so they cannot be compared: fit them anew.")
+    return data
+
+
+def maximum(candidate: Candidate, data: Any) -> Maximum:
+    """Fits without a warning, since the assessment reports the status itself."""
+    model = model_of(candidate)
+    if not model.parameters:
+        value = np.asarray(loglik(model, data, {}))[()]
+        return Maximum(model, {}, value, np.where(np.isfinite(value), status.OK, status.UNDEFINED), None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StatusWarning)
+        fit = candidate if isinstance(candidate, Fit) else mle(model, data)
+    return Maximum(model, fit.params, fit.loglik, np.asarray(fit.optimum.code), fit)

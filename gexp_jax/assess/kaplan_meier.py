@@ -1,0 +1,105 @@
+"""The product-limit estimate of survival (Kaplan and Meier, 1958)."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from gexp_jax.assess.fitting import single_sample
+from gexp_jax.errors import DataError
+from gexp_jax.inference.results import Tabular, check_level
+from gexp_jax.status import Status, warn_unless_ok
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KaplanMeier(Tabular):
+    """A step function with one entry for each distinct time, of a failure or of censoring.
+
+    `stderr` is Greenwood's. `lower` and `upper` are pointwise limits at `level`, built on the scale
+    log(-log S). All three are NaN once the curve has reached 0.
+    """
+
+    time: np.ndarray
+    at_risk: np.ndarray
+    failures: np.ndarray
+    censored: np.ndarray
+    survival: np.ndarray
+    stderr: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    level: float
+    status: Status
+    message: str
+
+    def __post_init__(self) -> None:
+        for column in self._columns().values():
+            column.flags.writeable = False
+
+    def __call__(self, t: Any) -> Any:
+        """The estimate at any times; NaN after the last time, unless it has reached 0."""
+        t = np.asarray(t, float)
+        values = np.append(1.0, self.survival)[np.searchsorted(self.time, t, side="right")]
+        return np.where(np.isnan(t) | ((t > self.time[-1]) & (values > 0)), np.nan, values)[()]
+
+    @property
+    def median(self) -> float:
+        """The first time at which the curve is at most one half; NaN if it never is."""
+        reached = self.time[self.survival <= 0.5 + 1e-12]
+        return float(reached[0]) if reached.size else np.nan
+
+    def _columns(self) -> dict[str, Any]:
+        names = ("time", "at_risk", "failures", "censored", "survival", "stderr", "lower", "upper")
+        return {name: getattr(self, name) for name in names}
+
+    def __repr__(self) -> str:
+        counts = f"{self.failures.sum():g} failures, {self.censored.sum():g} censored"
+        return f"KaplanMeier({counts}, median={self.median:.6g}, status={self.status!r})"
+
+
+def _total_from(values: np.ndarray, counts: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """For each time, the count of the values that are at least as late."""
+    order = np.argsort(values)
+    return np.append(np.cumsum(counts[order][::-1])[::-1], 0)[np.searchsorted(values[order], times)]
+
+
+def kaplan_meier(data: Any, *, level: float = 0.95) -> KaplanMeier:
+    """The Kaplan-Meier curve of exact and right-censored times, with counts and left truncation.
+
+    A unit is at risk after its entry, up to and including its own time.
+    """
+    sample = single_sample(data)
+    z = NormalDist().inv_cdf((1 + float(check_level(level))) / 2)
+    if not set(sample.rows) <= {"exact", "right"}:
+        raise DataError(
+            f"Kaplan-Meier needs exact or right-censored times, and this sample has {sample.describe()}. "
+            "For grouped data, gx.goodness_of_fit compares the counts."
+        )
+    table = sample.table()
+    exit_, count, failed = table["lower"], table["count"], table["upper"] < np.inf
+    # A unit that fails as it enters was at risk at that moment.
+    entry = np.where(failed, np.minimum(table["entry"], np.nextafter(exit_, 0)), table["entry"])
+    time, place = np.unique(exit_, return_inverse=True)
+    failures, censored = (np.bincount(place, count * which) for which in (failed, ~failed))
+    at_risk = _total_from(exit_, count, time) - _total_from(entry, count, time)
+    survivors = np.where(at_risk - failures > 1e-12 * at_risk, at_risk - failures, 0)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        survival = np.cumprod(np.where(failures > 0, survivors / at_risk, 1))
+        spread = np.sqrt(np.cumsum(np.where(failures > 0, failures / at_risk / survivors, 0)))
+        spread[survival == 0] = np.nan
+        power = np.exp(np.where(spread == 0, 0, z * spread / -np.log(survival)))
+        bands = survival * spread, survival**power, survival ** (1 / power)
+
+    state, message = Status.OK, Status.OK.message
+    # Those at risk at the next time, less those who enter strictly between the two.
+    staying = _total_from(exit_, count, time[1:]) - _total_from(entry, count, np.nextafter(time[:-1], np.inf))
+    if (gaps := time[:-1][staying <= 1e-12 * at_risk[1:]]).size:
+        state = Status.UNDEFINED
+        message = (
+            f"No unit is at risk just after time {gaps[0]:g}, though more enter later, so the curve says "
+            "nothing from there on. Keep only the units that enter later, or fit a family."
+        )
+    curve = KaplanMeier(time, at_risk, failures, censored, survival, *bands, float(level), state, message)
+    warn_unless_ok(curve, "kaplan_meier")
+    return curve

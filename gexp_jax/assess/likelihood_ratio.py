@@ -1,0 +1,147 @@
+"""The likelihood-ratio test of a family against a larger one."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from gexp_jax import status
+from gexp_jax.assess import resampling
+from gexp_jax.assess.fitting import Candidate, Maximum, common_data, maximum
+from gexp_jax.data.batch import Batch
+from gexp_jax.data.schemes import whole_number
+from gexp_jax.errors import SpecificationError
+from gexp_jax.families.family import Family
+from gexp_jax.inference.results import Tabular
+from gexp_jax.model.likelihood import loglik
+from gexp_jax.status import Status, warn_unless_ok
+
+_ROUNDING = 1e-8
+_FIT_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True, repr=False)
+class LikelihoodRatioTest(Tabular):
+    """Twice the gain in log-likelihood, with `df` more parameters, `boundary` of them tested at an edge.
+
+    `p_value` is asymptotic, with the boundary correction. `used` and `failed` count bootstrap replicates.
+    """
+
+    null: str
+    alternative: str
+    statistic: float
+    df: int
+    boundary: int
+    p_value: float
+    p_bootstrap: float | None
+    used: int
+    failed: int
+    status: Status
+    message: str
+
+    def _columns(self) -> dict[str, Any]:
+        return {key: [value] for key, value in asdict(self).items() if key != "message"}
+
+    def __repr__(self) -> str:
+        numbers = ("statistic", "df", "boundary", "p_value", "p_bootstrap")
+        shown = ", ".join(
+            f"{key}={value:.6g}" for key in numbers if (value := getattr(self, key)) is not None
+        )
+        return f"LikelihoodRatioTest({self.null} within {self.alternative}: {shown}, status={self.status!r})"
+
+
+def _edges_tested(null: Maximum, larger: Any, data: Any) -> int:
+    """How many parameters the null holds at an edge, once it is seen to be a case of the larger model."""
+    known = {**null.model.fixed, **null.params}
+    neutral = lambda c: c.lower if c.closed_lower else 0.0 if c.is_real or not c.contains(1.0) else 1.0
+    point = {name: known.get(name, neutral(constraint)) for name, constraint in larger.space.items()}
+    nested = set(null.params) <= set(point) and all(larger.space[n].contains(v) for n, v in point.items())
+    if not (
+        nested and np.isclose(loglik(larger, data, point), null.loglik, rtol=1e-9, atol=1e-7, equal_nan=True)
+    ):
+        raise SpecificationError(
+            f"{null.model} does not appear to be a special case of {larger}. Rank them with gx.compare; or, "
+            "if it is one, give boundary=, the number of parameters that it holds at an edge of their range."
+        )
+    return sum(bool(point[name] == c.lower) for name, c in larger.space.items() if name not in null.params)
+
+
+def _statistic(null: Maximum, larger: Maximum) -> Any:
+    """NaN unless both log-likelihoods are at their suprema, whether or not a parameter runs away."""
+    gain = 2 * (larger.loglik - null.loglik)
+    found = (np.maximum(null.code, larger.code) <= status.NO_FINITE_MAXIMUM) & (gain > -_FIT_TOLERANCE)
+    return np.where(found, np.where(gain > _ROUNDING, gain, 0.0), np.nan)
+
+
+def _asymptotic_p(statistic: float, df: int, boundary: int) -> float:
+    """At an edge, an even mixture of chi-squares with df - 1 and df degrees (Self and Liang, 1987)."""
+    from scipy.special import chdtrc
+
+    tail = lambda degrees: float(chdtrc(degrees, statistic)) if degrees else float(statistic == 0)
+    return (tail(df - 1) + tail(df)) / 2 if boundary else tail(df)
+
+
+def likelihood_ratio_test(
+    null: Candidate,
+    alternative: Candidate,
+    data: Any = None,
+    *,
+    boundary: int | None = None,
+    key: Any = None,
+    replicates: int = 999,
+) -> LikelihoodRatioTest:
+    """Tests a family or model against a larger one that contains it. Two fits may stand for all three.
+
+    That it is contained is checked, and parameters tested at an edge of their range, such as p = 0, are
+    found; `boundary` states their number instead. With `key`, a bootstrap under the null adds `p_bootstrap`.
+    """
+    data = common_data([null, alternative], data)
+    small, large = maximum(null, data), maximum(alternative, data)
+    if (df := len(large.params) - len(small.params)) < 1:
+        raise SpecificationError(
+            f"The null, {small.model}, must have fewer free parameters than the alternative, {large.model}. "
+            "Exchange them, or rank them with gx.compare."
+        )
+    edges = (
+        _edges_tested(small, large.model, data) if boundary is None else whole_number(boundary, "boundary", 0)
+    )
+    if edges > df:
+        raise SpecificationError(f"boundary={edges} exceeds the {df} parameters tested: give at most {df}.")
+
+    statistic = float(_statistic(small, large))
+    state, notes = Status.OK, []
+    if troubled := [fit for fit in (small, large) if not fit.usable]:
+        state = max((fit.status for fit in troubled), key=lambda s: s.code)
+        notes = [f"{fit.model.name}: {fit.message}" for fit in troubled] + ["No chi-square law applies."]
+    elif np.isnan(statistic):
+        state, notes = (
+            Status.NOT_CONVERGED,
+            ["The larger model fits worse: it is not nested, or its fit failed."],
+        )
+    elif small.status == Status.BOUNDARY:
+        state, notes = small.status, ["The null's own fit is on an edge, so p_value is rough: give key=."]
+    if edges > 1:
+        notes.append(
+            "With several parameters at an edge, p_value is an upper bound: give key= for a bootstrap."
+        )
+    p_value = np.nan if troubled else _asymptotic_p(statistic, df, edges)
+
+    p_bootstrap, used, failed = None, 0, 0
+    if key is not None and not isinstance(small.model, Family):
+        raise SpecificationError("A Model cannot be simulated, so it has no bootstrap: leave out the key.")
+    if key is not None and small.usable and not np.isnan(statistic):
+
+        def replicated(batch: Batch) -> np.ndarray:
+            return _statistic(maximum(small.model, batch), maximum(large.model, batch))[None]
+
+        batches = resampling.simulations(small.model, small.params, data, key, replicates)
+        result = resampling.bootstrap(replicated, np.array([statistic]), batches)
+        p_bootstrap, used, failed = float(result.p_values[0]), result.used, result.failed
+        state = Status.NOT_CONVERGED if result.is_doubtful else state
+        notes.append(result.note)
+    names, message = (repr(small.model), repr(large.model)), " ".join(notes).strip()
+    test = LikelihoodRatioTest(
+        *names, statistic, df, edges, p_value, p_bootstrap, used, failed, state, message
+    )
+    warn_unless_ok(test, "likelihood_ratio_test")
+    return test

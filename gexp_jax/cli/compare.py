@@ -1,0 +1,66 @@
+"""`gexp compare`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from gexp_jax.cli.data_options import with_data
+from gexp_jax.cli.options import FAMILY_HELP, Fix, Json, parse_fixed, split_commas
+from gexp_jax.cli.output import print_json
+
+_DEFAULT = ("ge", "ew", "ewg", "weibull")
+_FAMILIES = f"With commas; by default {','.join(_DEFAULT)}. Each is {FAMILY_HELP}"
+_NUMBERS = ("loglik", "aic", "aicc", "bic", "delta", "ks")
+
+
+def _document(comparison: Any, sample: Any) -> dict[str, Any]:
+    keys = ("rank", "family", "status", "k", *_NUMBERS, "ad", "cvm", "params", "fixed", "message")
+    return {
+        "n": sample.n,
+        "criterion": comparison.criterion,
+        "best": comparison.best and comparison.best.family,
+        "families": [{key: getattr(row, key) for key in keys} for row in comparison],
+    }
+
+
+def _print(comparison: Any) -> None:
+    from gexp_jax.report.terminal import number, print_table
+
+    def estimates(row: Any) -> str:
+        free = [f"{name}={number(value, 5)}" for name, value in row.params.items() if row.rank]
+        return ", ".join(free + [f"{name}={number(value)} (fixed)" for name, value in row.fixed.items()])
+
+    print(f"Ranked by {comparison.criterion}; lower is better.\n")
+    cells = lambda row: [number(getattr(row, key), 4 if key in ("delta", "ks") else 7) for key in _NUMBERS]
+    rows = [[str(row.rank or "-"), row.family, row.status, str(row.k), *cells(row)] for row in comparison]
+    print_table(["rank", "family", "status", "k", *_NUMBERS], rows, text_columns=3)
+    print()
+    for row in comparison:
+        remark = "" if row.status == "ok" else f"{'' if row.rank else 'Not ranked. '}{row.message}"
+        print(f"{row.family}: {'. '.join(filter(None, (estimates(row), remark)))}")
+
+
+@with_data
+def compare(
+    sample: Any,
+    family: Annotated[list[str] | None, typer.Option(help=_FAMILIES)] = None,
+    fix: Fix = None,
+    criterion: Annotated[str, typer.Option(help="aic, aicc or bic.")] = "aic",
+    json: Json = False,
+) -> None:
+    """Rank families by how well they fit the data.
+
+    Exit 1 if none can be ranked, or if a fit did not converge.
+    """
+    from gexp_jax.assess import comparison as assessment
+
+    chosen: Any = criterion.lower()
+    comparison = assessment.compare(
+        split_commas(family) or _DEFAULT, sample, criterion=chosen, fix=parse_fixed(fix)
+    )
+    if json:
+        print_json(_document(comparison, sample))
+    else:
+        _print(comparison)
+    if comparison.best is None or any(row.status == "not_converged" for row in comparison):
+        raise typer.Exit(1)
