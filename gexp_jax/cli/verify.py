@@ -1,0 +1,60 @@
+"""`gexp verify`: check a file of hand-derived formulas."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gexp_jax.cli.options import FAMILY_HELP, Fix, Json, parse_fixed
+from gexp_jax.cli.output import notify, print_json
+from gexp_jax.errors import SpecificationError
+
+
+def _write_template(file: Path | None, family: str, scheme: str, fixed: dict[str, float]) -> None:
+    from gexp_jax.verify.template import template
+
+    if file is not None and file.exists():
+        raise SpecificationError(f"{file} exists, and a template would replace it: choose another name.")
+    text = template(family, file.parent if file else Path(), scheme=scheme, fix=fixed)
+    if file is None:
+        print(text, end="")
+        return
+    with file.open("x", encoding="utf-8") as stream:
+        stream.write(text)
+    notify(f"Wrote {file}. Fill it in, then run: gexp verify {file}")
+
+
+def verify(
+    file: Annotated[Path | None, typer.Argument(metavar="FORMULAS.toml", help="The formula file.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Try other test points.")] = None,
+    template: Annotated[
+        bool, typer.Option("--template", help="Write a starter file, or print it if no file is named.")
+    ] = False,
+    family: Annotated[str | None, typer.Option(help=f"For --template: {FAMILY_HELP}")] = None,
+    scheme: Annotated[
+        str | None, typer.Option(help="For --template: complete, type2, progressive or grouped.")
+    ] = None,
+    fix: Fix = None,
+    json: Json = False,
+) -> None:
+    """Check hand-derived formulas, and find the wrong term."""
+    if template:
+        if json or seed is not None:
+            raise SpecificationError("--template writes a formula file: leave out --json and --seed.")
+        _write_template(file, family or "ge", scheme or "complete", parse_fixed(fix))
+        return
+    if file is None:
+        raise SpecificationError("Name a formula file. `gexp verify --template FILE.toml` writes a starter.")
+    if family or scheme or fix:
+        raise SpecificationError(f"--family, --scheme and --fix go with --template: set them in {file}.")
+
+    from gexp_jax.report.verification import print_verification
+    from gexp_jax.verify.api import verify as check
+
+    result = check(file) if seed is None else check(file, seed=seed)
+    if json:
+        print_json(result.to_dict())
+    else:
+        print_verification(result)
+    if not result.ok:
+        raise typer.Exit(1)
