@@ -9,12 +9,13 @@ import numpy as np
 
 from gexp_jax.verify import slips
 from gexp_jax.verify.comparison import Outcome, Trial
+from gexp_jax.verify.maxima import at_mle
 from gexp_jax.verify.repairs import Repair, Search
 from gexp_jax.verify.result import Check
 from gexp_jax.verify.setting import Setting
 from gexp_jax.verify.sheet import Sheet, why_unchecked
 from gexp_jax.verify.syntax import Node
-from gexp_jax.verify.truth import anywhere, at_mle
+from gexp_jax.verify.truth import anywhere
 
 _MOST_PROOFS = 12
 _MOST_SEARCHES = 60

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -25,8 +24,6 @@ from gexp_jax.verify.syntax import Node
 
 Tensors = list[np.ndarray]
 """A value and its derivatives, with the shapes (points, rows), (d, points, rows), ..."""
-
-_FARTHEST = 3.5  # an MLE beyond this coordinate is on its way along a ridge
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
@@ -189,36 +186,3 @@ class Truth(Evaluator):
 def anywhere(setting: Setting) -> Truth:
     """At points with nothing special about them."""
     return Truth(simulate(setting))
-
-
-@functools.lru_cache(maxsize=16)
-def at_mle(setting: Setting) -> Truth:
-    """At the MLEs of the samples that have a clear one.
-
-    Any interior maximum serves, and the true values are a good start. So damped Newton steps on the
-    derivatives that are already compiled take the place of `mle`, whose global search would compile anew.
-    """
-    points, space = simulate(setting, even=True), setting.definition.space
-    moving = [space.index(name) for name in setting.parameters]
-    damping, identity = np.full(COUNT, 0.1), np.eye(len(moving))
-    value, score, hessian, _ = (part[..., 0] for part in Truth(points).likelihood())
-    for _ in range(80):
-        slopes = space.slopes(list(points.coordinates))[moving]
-        curvature = np.nan_to_num(-hessian * slopes * slopes[:, None], posinf=0, neginf=0).T
-        least = np.linalg.eigvalsh(curvature)[:, 0]
-        ridge = (damping + 1e-9 + 2 * np.maximum(-least, 0))[:, None, None] * identity
-        step = np.linalg.solve(curvature + ridge, np.nan_to_num(score * slopes).T[..., None])[..., 0].T
-        inside = abs(points.coordinates).max(0) < _FARTHEST
-        found = inside & (abs(score * slopes).max(0) < 1e-11) & (least > 1e-3)
-        if np.all(found | ~inside):
-            break
-        coordinates = points.coordinates.copy()
-        coordinates[moving] += inside * step / np.maximum(1, 2 * abs(step).max(0))
-        trial = [part[..., 0] for part in Truth(replace(points, coordinates=coordinates)).likelihood()]
-        better = trial[0] >= value - 1e-11
-        value, score, hessian = (
-            np.where(better, new, old) for new, old in zip(trial, (value, score, hessian))
-        )
-        points = replace(points, coordinates=np.where(better, coordinates, points.coordinates))
-        damping = np.where(better, damping / 5, 10 * damping + 1e-3)
-    return Truth(replace(points, usable=points.usable & found))

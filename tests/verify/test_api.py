@@ -277,3 +277,15 @@ ZERO = {"l_21": "0"}
 def test_bad_input_names_the_cause(formulas, settings, message):
     with pytest.raises(gx.GexpError, match=re.escape(message)):
         gx.verify(gx.GE, formulas, **settings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["complete", "progressive"])
+def test_four_parameters_still_give_maxima_to_test_at(scheme):
+    formulas = {
+        name: {"formula": text, "equals": "score_p", "at": "mle"}
+        for name, text in (("zero", "0"), ("one", "1"))
+    }
+    result = gx.verify(gx.EWG, formulas, scheme=scheme)
+    assert dict(result.verdicts) == {"zero": "right_at_mle", "one": "wrong"}
+    assert result["zero"].points >= 8

@@ -22,7 +22,7 @@ _DATA = {
     "n_j": "n_{j}",
     "R_i": "R_{i}",
 }
-_WIDTH = 46  # in letters; what fits beside the left-hand side on a page of the article class
+_WIDTH = 42  # in letters; what fits beside the left-hand side on a page of the article class
 
 
 def _signed(terms: Sequence[str]) -> list[str]:
