@@ -171,9 +171,9 @@ class Sample:
     def trimmed(self) -> "Sample":
         """On the host, without the rows that count for nothing."""
         host = jax.tree.map(np.asarray, dict(self.rows))
-        return Sample.of_rows(
-            {k: r.take(r.weights > 0) for k, r in host.items() if r.weights.any()}, self.scheme
-        )
+        kept = {kind: rows.take(rows.weights > 0) for kind, rows in host.items() if rows.weights.any()}
+        plain = {k: r._replace(entry=None) for k, r in kept.items() if r.entry is not None and not r.entry.any()}
+        return Sample.of_rows({**kept, **plain}, self.scheme)
 
     def padded(self) -> "Sample":
         """With each kind filled up to one of few lengths."""

@@ -43,6 +43,11 @@ class Definition:
     compound: Compound | None = field(default=None, compare=False)
     token: str = field(init=False, default_factory=lambda: uuid.uuid4().hex)
 
+    @property
+    def has_tails(self) -> bool:
+        """Whether the CDF has a closed form."""
+        return "logcdf" in self.given or "logsf" in self.given
+
     def _log_slope(self, name: str, sign: int, x: Array, params: Params) -> Array:
         slope = jax.jvp(lambda t: self.given[name](t, params), (x,), (jnp.ones_like(x),))[1]
         return jnp.log(slope if sign > 0 else -slope)

@@ -22,7 +22,7 @@ _SCALES = 2.0 ** np.arange(-30, 12)
 def log_tails(logpdf: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """(log F(x), log S(x)), or NaN where the rule fails its own error check, as beside a narrow second mode."""
     floats = jnp.finfo(x.dtype)
-    edge = 0.9 * math.log(floats.max)
+    edge = 0.99 * math.log(floats.max)
     density = jax.vmap(lambda t: logpdf(jnp.exp(t)) + t)  # of log time
     here = jnp.log(x)
 
@@ -33,7 +33,7 @@ def log_tails(logpdf: Callable[[Array], Array], x: Array) -> tuple[Array, Array]
     side = jnp.where(probes[1 + 17] < probes[1 + len(_SCALES) + 17], -1.0, 1.0)  # the slope, over 2^-13
     scale = jnp.where(side < 0, reach[0], reach[1])
 
-    nodes, weights = decaying_half_line(0.05)
+    nodes, weights = decaying_half_line(1 / 32)
     t = here + side * scale * nodes
     inside = jnp.concatenate([jnp.clip(t, -edge, edge), side * np.array([edge - 1, edge])])
     # Negligible nodes move to x, since an overflow there would turn every derivative into NaN.
@@ -44,9 +44,10 @@ def log_tails(logpdf: Callable[[Array], Array], x: Array) -> tuple[Array, Array]
     values = values[:-2] + slope * jnp.maximum(side * t - edge, 0)
     terms = weights * jnp.where(matters[:-2], jnp.exp(values - probes[0]), 0)
 
+    # Halving the step squares the error, so a coarse rule right to 1e-4 leaves 1e-8.
     total = terms.sum()
     trusted = (
-        abs(2 * terms[::2].sum() - total) < (floats.eps**0.33 + 100 * floats.eps * abs(probes[0])) * total
+        abs(2 * terms[::2].sum() - total) < (floats.eps**0.25 + 100 * floats.eps * abs(probes[0])) * total
     )
     tail = jnp.log(total * scale) + probes[0] + jnp.where(trusted, 0, jnp.nan)
     tail = jnp.where(probes[0] == -jnp.inf, -jnp.inf, tail)

@@ -1,7 +1,8 @@
 """The maximum of a likelihood or a posterior density, with a verdict on it.
 
-Two stages. Newton from one start is quick, and settles the clear cases. The rest get the global search.
-Called eagerly, the search is compiled only if some replicate needs it, and runs only on those.
+Newton from one start is quick, and settles the clear cases. In a batch, a broad peak is then confirmed by
+walking its profiles. Whatever is left gets the full search, as does a single fit unless its family is
+unimodal. Called eagerly, the search is compiled only if some replicate needs it, and runs only on those.
 """
 
 import functools
@@ -24,7 +25,7 @@ from gexp_jax.numerics.compilation import compiled, is_eager, small
 from gexp_jax.numerics.derivatives import UNROLLED_DIMENSION, Expansion
 from gexp_jax.numerics.linalg import Factorisation, diagonal, dot, largest
 from gexp_jax.numerics.newton import Ascent, ascend, polish
-from gexp_jax.numerics.pytree import Array, is_traced
+from gexp_jax.numerics.pytree import Array, host, is_traced
 from gexp_jax.numerics.search import search as global_search
 
 Objective = Likelihood | Density
@@ -35,6 +36,7 @@ _QUICK_ITERATIONS = 25
 _SETTLED_IF_UNIMODAL, _SETTLED_IN_BATCH = 3.0, 0.3
 _FLAT = 1e5
 _AUDITED = 8
+_SAME_HEIGHT = 1e-6
 
 
 class Optimum(NamedTuple):
@@ -64,6 +66,7 @@ def _quick(objective: Objective, start: Array, order: int) -> Optimum:
     expand = objective.expander()
     found = ascend(lambda u: expand(u, order), objective.space, start, _QUICK_ITERATIONS)
     covariance, skew = _summary(found.u, found.expansion)
+    covariance = jnp.where(found.converged, covariance, jnp.nan)
     limit = _SETTLED_IF_UNIMODAL if objective.unimodal else _SETTLED_IN_BATCH
     settled = found.converged & (_spread(objective, found.u, covariance) < limit)
     code = jnp.where(settled, status.OK, status.NOT_CONVERGED).astype(jnp.int8)
@@ -72,9 +75,9 @@ def _quick(objective: Objective, start: Array, order: int) -> Optimum:
     )
 
 
-def _careful(objective: Objective, start: Array, active: Array, order: int) -> Optimum:
+def _careful(objective: Objective, start: Array, active: Array, thorough: Array, order: int) -> Optimum:
     expand, space = objective.expander(), objective.space
-    summit = global_search(expand, space, start, active)
+    summit = global_search(expand, space, start, active, thorough)
     expansion = expand(summit.u, order)
     covariance, skew = _summary(summit.u, expansion)
     edges = np.array([[c.closed_lower, False] for c in space.constraints])
@@ -122,16 +125,29 @@ def _first_stage(objective: Objective, given: Mapping[str, Array], *, order: int
     return _in_blocks(lambda part: _quick(part, _starting_point(part, given), order), objective, ())
 
 
-@compiled("order", light=small)
-def _second_stage(objective: Objective, given: Mapping[str, Array], active: Array, *, order: int) -> Optimum:
-    stage = lambda part, wanted: _careful(part, _starting_point(part, given), wanted, order)
-    return _in_blocks(stage, objective, (active,), lanes=4 * len(objective.space))
+class _Job(NamedTuple):
+    """Which replicates to search. Unless `thorough`, they only need their `peaks` confirmed."""
+
+    active: Array
+    peaks: Array
+    thorough: Array
 
 
-@compiled("order", light=small)
-def _fallback(objective: Objective, given: Mapping[str, Array], active: Array, *, order: int) -> Optimum:
-    stage = lambda part, wanted: _careful(part, _climb(part, _starting_point(part, given)), wanted, order)
-    return _in_blocks(stage, objective, (active,), lanes=4 * len(objective.space))
+def _job(objective: Objective, active: Array, peaks: Array = None) -> _Job:
+    unused = np.zeros((*np.shape(active), len(objective.space)))
+    return _Job(active, unused if peaks is None else peaks, np.array(peaks is None))
+
+
+@compiled("order", "by_lbfgs", "few", light=lambda *_, few, **__: few)
+def _second_stage(
+    objective: Objective, given: Mapping[str, Array], job: _Job, *, order: int, by_lbfgs: bool, few: bool
+) -> Optimum:
+    def stage(part: Objective, active: Array, peaks: Array) -> Optimum:
+        start = _starting_point(part, given)
+        start = _climb(part, start) if by_lbfgs else start
+        return _careful(part, jnp.where(job.thorough, start, peaks), active, job.thorough, order)
+
+    return _in_blocks(stage, objective, (job.active, job.peaks), lanes=2 * len(objective.space))
 
 
 def _merge(chosen: Array, new: Optimum, old: Optimum) -> Optimum:
@@ -139,67 +155,82 @@ def _merge(chosen: Array, new: Optimum, old: Optimum) -> Optimum:
     return jax.tree.map(pick, new, old)
 
 
-def _rerun(stage: Any, objective: Objective, given: Any, replicates: np.ndarray, order: int) -> Optimum:
-    """A stage on some replicates of a batch, in groups of one size so that it is compiled once."""
-    size = block_size(objective.size * 4 * len(objective.space))
-    data, parts = jax.tree.map(np.asarray, objective.data), []
-    for first in range(0, len(replicates), size):
-        group = replicates[first : first + size]
-        part = jax.tree.map(lambda leaf, group=group: leaf[np.resize(group, size)], data)
-        parts.append(
-            stage(objective.with_data(part, batched=True), given, np.arange(size) < len(group), order=order)
-        )
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(replicates)], *parts)
+class _EagerBatch:
+    """A batch whose results are on the host, so that each stage runs only on the replicates that need it."""
 
+    def __init__(self, objective: Objective, given: Any, order: int) -> None:
+        self.objective, self.given, self.order = objective, given, order
+        self.data, self.few = host(objective.data), small(objective)
+        count = len(jax.tree.leaves(self.data)[0])
+        # One size for every call, so that the search is compiled once.
+        block = block_size(objective.size * 2 * len(objective.space))
+        self.group = block * (8 if count > 32 * block else 1)
+        self.everything = np.arange(count)
 
-def _update(optimum: Optimum, replicates: np.ndarray, new: Optimum) -> Optimum:
-    def scatter(old: Array, values: Array) -> Array:
-        merged = np.array(old)
-        merged[replicates] = values
-        return merged
+    def search(self, replicates: np.ndarray, peaks: Array = None, by_lbfgs: bool = False) -> Optimum:
+        parts = []
+        for first in range(0, len(replicates), self.group):
+            chosen = replicates[first : first + self.group]
+            filled = np.resize(chosen, self.group)
+            part = self.objective.with_data(jax.tree.map(lambda leaf, i=filled: leaf[i], self.data), batched=True)
+            job = _job(part, np.arange(self.group) < len(chosen), None if peaks is None else peaks[filled])
+            parts.append(_second_stage(part, self.given, job, order=self.order, by_lbfgs=by_lbfgs, few=self.few))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(replicates)], *parts)
 
-    return jax.tree.map(scatter, optimum, new)
+    def improve(self, optimum: Optimum, replicates: np.ndarray, **how: Any) -> Optimum:
+        """The optimum with these replicates searched. A search that ends lower changes nothing."""
+        if not len(replicates):
+            return optimum
+        found = self.search(replicates, **how)
+        kept = ~(found.value < optimum.value[replicates] - _SAME_HEIGHT)
 
+        def scatter(old: Array, new: Array) -> Array:
+            merged = np.array(old)
+            merged[replicates[kept]] = new[kept]
+            return merged
 
-def _eager_batch(objective: Objective, given: Any, order: int, search: Search) -> Optimum:
-    rerun = lambda stage, replicates: _rerun(stage, objective, given, replicates, order)
-    everything = np.arange(len(jax.tree.leaves(objective.data)[0]))
-    if search == "global":
-        optimum = rerun(_second_stage, everything)
-    else:
-        optimum = _first_stage(objective, given, order=order)
-        unsettled = np.asarray(optimum.code) != status.OK
-        if not objective.unimodal and (audited := np.flatnonzero(~unsettled)[:_AUDITED]).size:
-            # A sharp peak is nearly always the highest. If a few searches say otherwise, all are searched.
-            unsettled |= np.any(
-                rerun(_second_stage, audited).value > np.asarray(optimum.value)[audited] + 1e-6
-            )
-        if unsettled.any():
-            optimum = _update(optimum, everything[unsettled], rerun(_second_stage, everything[unsettled]))
-    failed = np.flatnonzero(np.asarray(optimum.code) == status.NOT_CONVERGED)
-    if (failed := failed[np.isfinite(np.asarray(optimum.value)[failed])]).size:
-        retried = rerun(_fallback, failed)
-        better = retried.value >= np.asarray(optimum.value)[failed] - 1e-6
-        optimum = _update(optimum, failed[better], jax.tree.map(lambda leaf: leaf[better], retried))
-    return optimum
+        return jax.tree.map(scatter, optimum, found)
+
+    def in_stages(self) -> Optimum:
+        optimum = host(_first_stage(self.objective, self.given, order=self.order))
+        if (optimum.code != status.OK).any():
+            spread = np.einsum("rjj->rj", optimum.covariance).max(1)
+            peaks = np.flatnonzero((optimum.code != status.OK) & np.isfinite(spread))
+            # A block waits for its slowest member, so like goes with like.
+            optimum = self.improve(optimum, peaks[np.argsort(spread[peaks])], peaks=optimum.u)
+        doubtful = optimum.code != status.OK
+        if not self.objective.unimodal and len(audited := np.flatnonzero(~doubtful)[:_AUDITED]):
+            # Such a peak is nearly always the highest. If a few full searches say otherwise, all get one.
+            doubtful |= np.any(self.search(audited).value > optimum.value[audited] + _SAME_HEIGHT)
+        return self.improve(optimum, self.everything[doubtful])
+
+    def solve(self, search: Search) -> Optimum:
+        optimum = self.search(self.everything) if search == "global" else self.in_stages()
+        failed = (optimum.code == status.NOT_CONVERGED) & np.isfinite(optimum.value)
+        return self.improve(optimum, self.everything[failed], by_lbfgs=True)
 
 
 def _solve(objective: Objective, given: Any, order: int, search: Search) -> Optimum:
     eager = is_eager()
     if objective.batched and eager:
-        return _eager_batch(objective, given, order, search)
-    lanes = jax.tree.leaves(objective.data)[0].shape[:1] if objective.batched else ()
+        return _EagerBatch(objective, given, order).solve(search)
+
+    def searched(active: Array, by_lbfgs: bool = False) -> Optimum:
+        job = _job(objective, active)
+        return _second_stage(objective, given, job, order=order, by_lbfgs=by_lbfgs, few=small(objective))
+
     if search == "auto" and (objective.unimodal or objective.batched):
         optimum = _first_stage(objective, given, order=order)
         if not eager:
             unsettled = optimum.code != status.OK
-            return _merge(unsettled, _second_stage(objective, given, unsettled, order=order), optimum)
+            return _merge(unsettled, searched(unsettled), optimum)
         if int(optimum.code) == status.OK:
             return optimum
-    optimum = _second_stage(objective, given, np.ones(lanes, bool), order=order)
+    everything = np.ones(jax.tree.leaves(objective.data)[0].shape[: objective.batched], bool)
+    optimum = searched(everything)
     if eager and int(optimum.code) == status.NOT_CONVERGED and np.isfinite(optimum.value):
-        retried = _fallback(objective, given, np.ones((), bool), order=order)
-        return retried if float(retried.value) >= float(optimum.value) - 1e-6 else optimum
+        retried = searched(everything, by_lbfgs=True)
+        return retried if float(retried.value) >= float(optimum.value) - _SAME_HEIGHT else optimum
     return optimum
 
 

@@ -170,12 +170,13 @@ class Posterior(Tabular):
 
 
 def _is_light(posterior: Posterior, asked: Any, *_: Any, **__: Any) -> bool:
-    """Whether compiling would take longer than summarising. The mean life is an integral at every point."""
-    found = [
-        x for x in jax.tree.leaves(asked, is_leaf=lambda x: isinstance(x, Target)) if isinstance(x, Target)
-    ]
-    points = sum(1000 if t.name == "mean" else np.size(t.argument) for t in found) or 30
-    return small(posterior.density) and posterior.cost * points < 1_000_000
+    """Whether compiling would take longer than summarising. Some targets are an integral at every point."""
+    found = [x for x in jax.tree.leaves(asked, is_leaf=lambda x: isinstance(x, Target)) if isinstance(x, Target)]
+    integrated = isinstance(posterior.model, Family) and not posterior.model.definition.has_tails
+    effort = lambda t: 1000 if t.kind == "lifetime" and (integrated or t.name == "mean") else 1
+    points = sum(np.size(t.argument) * effort(t) for t in found) or 30 * (1000 if integrated else 1)
+    grids = posterior.density.size if posterior.density.batched else 1  # a batch builds its grids here
+    return small(posterior.density) and np.size(posterior.code) * posterior.cost * points * grids < 1_000_000
 
 
 class _View:
@@ -311,7 +312,7 @@ def _status_of_mode(code: Array) -> Array:
     return xp.where(ridge, status.IMPROPER, code).astype(np.int8)
 
 
-@compiled(light=small)
+@compiled(light=lambda density, _, code: small(density) and np.size(code) < 10)
 def _check_tails(density: Density, centre: Optimum, code: Array) -> tuple[Tails, Array, Array]:
     def one(single: Density, own: tuple[Optimum, Array], _: None) -> tuple[Tails, Array, Array]:
         point, known = own

@@ -45,6 +45,10 @@ class Density:
         return self.likelihood.unimodal
 
     @property
+    def effort(self) -> int:
+        return self.likelihood.effort
+
+    @property
     def size(self) -> int:
         return self.likelihood.size
 

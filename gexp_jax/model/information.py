@@ -13,6 +13,8 @@ from gexp_jax.data.schemes import Complete, Grouped, Scheme
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.definition import Params
 from gexp_jax.families.family import Family, broadcast
+from gexp_jax.families.integration import Accuracy
+from gexp_jax.families.properties import integral_of
 from gexp_jax.model import terms
 from gexp_jax.model.likelihood import Likelihood, bind_free
 from gexp_jax.model.model import Model
@@ -23,6 +25,8 @@ from gexp_jax.numerics.constraints import Space, real
 from gexp_jax.numerics.derivatives import Expansion
 from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.rules import panels
+
+_NODES = Accuracy(24, 1e-11, 1e-6)
 
 
 @compiled("order", light=small)
@@ -95,6 +99,18 @@ def _at_levels(family: Family, function: Callable[..., Array], u: Array, order: 
     return times[:-2], jax.tree.map(carried_on, _derivatives(family, function, u, order, times))
 
 
+def _by_density(family: Family, u: Array, order: int) -> tuple[Array, Expansion]:
+    """Nodes in log time, for a family whose every quantile would be the root of a quadrature."""
+    params = {**family.fixed, **family.space.constrain(u)}
+    mass = integral_of(family.definition, params, lambda t, density: density, accuracy=_NODES)
+    times, weights = jnp.exp(lax.stop_gradient(mass.nodes)), mass.terms / mass.terms.sum()
+    reachable = (times > 0) & (times < jnp.inf)
+    trusted = mass.trusted & (jnp.where(reachable, 0, weights).sum() < 1e-9)
+    times = jnp.where(reachable, times, times[jnp.argmax(weights)])
+    expansion = _derivatives(family, family.definition.logpdf, u, order, times)
+    return weights * reachable * jnp.where(trusted, 1, jnp.nan), expansion
+
+
 def weighted_scores(family: Family, u: Array, scheme: Scheme, n: int, order: int = 1) -> list[tuple[Array, Expansion]]:  # fmt: skip
     """Weights and derivatives over outcomes, whose weighted squared gradients add up to a unit's information.
 
@@ -114,6 +130,8 @@ def weighted_scores(family: Family, u: Array, scheme: Scheme, n: int, order: int
                 (chance, jax.tree.map(lambda x, chance=chance: jnp.where(chance > 0, x, 0), expansion))
             )
         return cells
+    if isinstance(scheme, Complete) and not definition.has_tails:
+        return [_by_density(family, u, order)]
     if isinstance(scheme, Complete):
         log_q, weights = panels(1)
         return [(weights, _at_levels(family, definition.logpdf, u, order, jnp.asarray(log_q))[1])]

@@ -43,6 +43,13 @@ class Likelihood:
         return isinstance(self.model, Family) and self.model.definition.unimodal
 
     @property
+    def effort(self) -> int:
+        """The cost of one observation, relative to a closed form: a tail of a density is a quadrature."""
+        if isinstance(self.model, Model) or set(self.data.rows) == {"exact"}:
+            return 1
+        return 1 if self.model.definition.has_tails else 500
+
+    @property
     def size(self) -> int:
         """How many numbers one replicate holds."""
         if isinstance(self.data, Sample):

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 trace_counts: collections.Counter[str] = collections.Counter()
 """How often each compiled function has been traced. Tests use it to catch recompilation."""
@@ -16,15 +17,18 @@ _LIGHT = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level"
 _FULL = {"xla_cpu_use_fusion_emitters": False}
 _FEW_NUMBERS = 5000
 
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
 
 def is_eager() -> bool:
     """Whether no `jit`, `vmap` or `grad` is tracing, so that results can be looked at as they come."""
-    return bool(jax.core.trace_ctx.is_top_level())
+    return bool(get_opaque_trace_state() == _UNTRACED)
 
 
 def small(*args: Any, **_: Any) -> bool:
-    """The usual test for a light job: the arguments are no batch, and hold few numbers."""
-    return not getattr(args[0], "batched", False) and sum(map(np.size, jax.tree.leaves(args))) < _FEW_NUMBERS
+    """The usual test for a light job: few numbers, each of which costs the first argument's `effort`."""
+    return sum(map(np.size, jax.tree.leaves(args))) * getattr(args[0], "effort", 1) < _FEW_NUMBERS
 
 
 def compiled(*static: str, light: Callable[..., bool] | None = None) -> Callable[[Callable[..., Any]], Any]:

@@ -39,7 +39,7 @@ def panels(count: int) -> tuple[np.ndarray, np.ndarray]:
 
     The end panels take singularities; a single panel is plain tanh-sinh.
     """
-    log_nodes, weights = tanh_sinh(1 / 8, 3.25)
+    log_nodes, weights = tanh_sinh(1 / 14, 3.25)
     if count == 1:
         return log_nodes, weights
     edges = np.sin(np.linspace(0, math.pi / 2, count + 1)) ** 2

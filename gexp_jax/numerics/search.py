@@ -27,6 +27,7 @@ CLEAR_DROP = 15.0
 _WALKED = 6  # with more coordinates, only the least determined are walked
 _STRIDES = 60
 _CYCLES = 4
+_ROUGH = 0.02  # of the way down from the best point
 _FAR = 5.0  # from the start, in units
 
 
@@ -118,7 +119,7 @@ class _Search:
         tangent = (covariance[:, :, None] * walked[None]).sum(1) / self.own(spread[:, None] ** 2, walked)
         known = top.converged & jnp.isfinite(tangent).all(0)
         unit = self.own(units[:, None], walked)
-        stride = jnp.where(known, jnp.minimum(2 * self.own(spread[:, None], walked), unit), unit / 2)
+        stride = jnp.where(known, jnp.minimum(2.2 * self.own(spread[:, None], walked), unit), unit / 2)
         u, value = jnp.broadcast_to(top.u[:, None], walked.shape), jnp.broadcast_to(top.value, self.shape)
         none = jnp.zeros(self.shape, jnp.int32)
         direction = self.sign * jnp.where(known, tangent, walked)
@@ -133,6 +134,11 @@ class _Search:
         )
         return jnp.where(walked, trial, jnp.maximum(trial, release.reshape(self.coordinates.shape)))
 
+    def precision(self, walks: _Walks, origin: Array) -> Array:
+        """How well a profile must be known: roughly while it is far below the best point, finely near it."""
+        gap = jnp.maximum(origin, walks.best_value) - walks.value
+        return jnp.maximum(0.02 * _tolerance(jnp.zeros_like(origin)), _ROUGH * gap)
+
     def advance(self, walks: _Walks, walked: Array, found: Ascent, origin: Array) -> _Walks:
         """The walks after one stride has been tried."""
         change, tolerance = found.value - walks.value, _tolerance(origin)
@@ -141,7 +147,8 @@ class _Search:
         taken = walks.walking & jnp.isfinite(found.value) & (found.converged | (change > 0)) & (moved > 0)
         unit = self.own(self.space.units(found.u), walked)
         distance = self.distance(found.u, walked)
-        level = (abs(change) < tolerance / 4) & (moved > 0.4 * unit) & (distance > 0)
+        flat = abs(change) < jnp.maximum(tolerance / 4, 2 * self.precision(walks, origin))
+        level = flat & (moved > 0.4 * unit) & (distance > 0)
         level_strides = jnp.where(taken, jnp.where(level, walks.level_strides + 1, 0), walks.level_strides)
         failures = jnp.where(taken, 0, walks.failures + 1)
         longest = jnp.where(unit > 1, unit, 1 + 0.35 * abs(distance))
@@ -188,15 +195,18 @@ class _Progress(NamedTuple):
     cycle: Array
 
 
-def search(expand: Expand, space: Space, start: Array, active: Array = True) -> Summit:
-    """The highest point of `expand(u, order)` in each active lane of `start`, of shape (d, *lanes)."""
+def search(expand: Expand, space: Space, start: Array, active: Array, thorough: Array) -> Summit:
+    """The highest point of `expand(u, order)` in each active lane of `start`, of shape (d, *lanes).
+
+    If not `thorough`, `start` is a local peak, and one round of walks only confirms it or finds it wanting.
+    """
     lanes = start.shape[1:]
     active = jnp.broadcast_to(active, lanes)
-    scanned = scan_axes(expand, space, start, active)
+    scanned = scan_axes(expand, space, start, active & thorough)
     stage = _Search(expand, space, scanned)
     second_order = jax.jit(lambda u: expand(u, 2))
     offsets = 2.5 * stage.sign * (stage.coordinates == stage.index // 2) * space.units(scanned)[:, None]
-    starts = jnp.where(stage.index == 0, start[:, None], scanned[:, None] + offsets * (stage.index != 1))
+    starts = jnp.where(stage.index == 0, start[:, None], scanned[:, None] + offsets * (stage.index != 1) * thorough)
 
     def step(now: _Progress) -> _Progress:
         climbing = now.stride == 0
@@ -207,7 +217,7 @@ def search(expand: Expand, space: Space, start: Array, active: Array = True) -> 
             jnp.where(climbing, 80, 30),
             held=now.walked & ~climbing,
             active=now.searching & (climbing | now.walks.walking),
-            enough_gain=jnp.where(climbing, 0, 0.02 * _tolerance(jnp.zeros((), start.dtype))),
+            enough_gain=jnp.where(climbing, 0, stage.precision(now.walks, now.top.value)),
         )
         # Among equal heights a converged lane wins.
         height = found.value + jnp.where(found.converged, _tolerance(found.value) / 10, 0)
@@ -231,4 +241,4 @@ def search(expand: Expand, space: Space, start: Array, active: Array = True) -> 
     top = Ascent(start, lowest, _pick(nothing, jnp.zeros(lanes, jnp.int32)), no)
     summit = Summit(start, lowest, no, jnp.zeros((len(space), 2, *lanes), bool))
     first = _Progress(starts, top, *stage.set_out(top), summit, active, jnp.int32(0), jnp.int32(0))
-    return lax.while_loop(lambda now: now.searching.any() & (now.cycle < _CYCLES), step, first).summit
+    return lax.while_loop(lambda now: now.searching.any() & (now.cycle < jnp.where(thorough, _CYCLES, 1)), step, first).summit
