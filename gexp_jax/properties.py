@@ -70,7 +70,9 @@ def _at(function: Callable[..., Array], family: Family, params: Params, *constan
         leaves = array_module(leaves).broadcast_arrays(*leaves)
     except ValueError:
         raise ParameterError(f"The shapes {[np.shape(leaf) for leaf in leaves]} do not broadcast.") from None
-    run = lambda values: _mapped(structure.unflatten(values), function=function, definition=family.definition)
+    run = lambda values: _mapped(
+        jax.tree.unflatten(structure, values), function=function, definition=family.definition
+    )
     if is_traced(leaves) or not is_eager() or leaves[0].size > _FEW_POINTS:
         return host(run(leaves))
     points = zip(*(leaf.ravel() for leaf in leaves))

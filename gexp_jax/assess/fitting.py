@@ -15,7 +15,7 @@ from gexp_jax.errors import DataError, SpecificationError, StatusWarning
 from gexp_jax.families.family import Family
 from gexp_jax.families.lookup import find_family
 from gexp_jax.inference.mle import Fit, mle
-from gexp_jax.model.likelihood import loglik
+from gexp_jax.model.likelihood import bind, loglik
 from gexp_jax.model.model import Model
 from gexp_jax.numerics.pytree import is_traced
 from gexp_jax.status import Status
@@ -63,20 +63,21 @@ def model_of(candidate: Candidate) -> Family | Model:
     return find_family(candidate) if isinstance(candidate, str) else candidate
 
 
-def _same(first: Any, second: Any) -> bool:
-    leaves = [jax.tree.leaves(d.table() if isinstance(d, Sample) else d) for d in (first, second)]
+def _is_fit_of(fit: Fit, data: Any) -> bool:
+    both = fit.likelihood.data, bind(fit.model, data)[0].data
+    leaves = [jax.tree.leaves(d.table() if isinstance(d, Sample) else d) for d in both]
     return len(leaves[0]) == len(leaves[1]) and all(map(np.array_equal, *leaves))
 
 
 def common_data(candidates: list[Candidate], data: Any) -> Any:
     """The data given, or else those of the fits. Every fit must be of these data."""
-    fitted = [candidate.data for candidate in candidates if isinstance(candidate, Fit)]
+    fitted = [candidate for candidate in candidates if isinstance(candidate, Fit)]
     if data is None and not fitted:
         raise SpecificationError("Give the data after the families, or give fits in their place.")
-    data = fitted[0] if data is None else data
+    data = fitted[0].data if data is None else data
     if isinstance(data, Batch | Sample) or all(isinstance(model_of(c), Family) for c in candidates):
         data = single_sample(data)
-    if not all(_same(data, other) for other in fitted):
+    if not all(not fit.likelihood.batched and _is_fit_of(fit, data) for fit in fitted):
         raise DataError("The fits are not all of the same data, so they cannot be compared: fit them anew.")
     return data
 

@@ -168,6 +168,6 @@ def goodness_of_fit(
         state = Status.NOT_CONVERGED if result.is_doubtful else state
         notes.insert(0, result.note)
     values = {name: float(value) for name, value in {**best.model.fixed, **best.params}.items()}
-    outcome = GoodnessOfFit(best.model, values, state, " ".join(notes).strip(), **counts, **tests)
+    outcome = GoodnessOfFit(best.model, values, state, " ".join(notes).strip(), **{**counts, **tests})
     warn_unless_ok(outcome, f"goodness_of_fit of {model.name}")
     return outcome

@@ -48,7 +48,7 @@ def scheme_of(sample: Sample) -> schemes.Scheme | None:
         return schemes.type2(len(failures))
     if np.isin(right.time, failures).all() and np.all(np.diff(failures) > 0):
         return schemes.progressive(
-            np.bincount(np.searchsorted(failures, right.time), right.weights, len(failures))
+            np.bincount(np.searchsorted(failures, right.time), right.weights, len(failures)).tolist()
         )
     return None
 

@@ -27,7 +27,7 @@ def has_columns(data: Any) -> bool:
 def _cells(values: Any) -> Any:
     array = np.ma.asarray(values)
     if array.dtype.kind in "fiu":
-        return np.atleast_1d(array.astype(float).filled(np.nan))
+        return np.atleast_1d(np.ma.filled(array.astype(float), np.nan))
     return [
         as_cell(value)
         for value in np.atleast_1d(array.astype(str) if array.dtype.kind in "mMS" else array).tolist()

@@ -1,6 +1,7 @@
 """Which column is which. A column that may be a censoring flag is never guessed, nor passed over quietly."""
 
 import re
+import shlex
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -29,6 +30,7 @@ _TIME_NAME = re.compile(
 )
 _CENSORING_NAME = re.compile(r"c|cen|cnsr|(.*_)?(un|is|r)?cens(or.*|ur.*|_.*|\d*)")
 _FLAG_NAME = re.compile(r"[de]|flag|ind(icator)?|state|outcome|.*(status|event|fail|dea[dt]).*")
+_LEGEND = re.compile(r"[(\[].*(\d|cens|=)", re.IGNORECASE)
 _INDEX_NAME = re.compile(r"|x|i|id|no|nr|index|idx|obs|row|unit|item|subject|patient|unnamed_\d+|.*_id")
 _MAY_BE = {
     "count": "n qty quantity number weights failures deaths events",
@@ -42,7 +44,7 @@ _MAY_BE = {
 def normal(name: Column) -> str:
     """A column's name without its case, spacing, or a unit in brackets."""
     text = re.sub(r"\s*(\(.*\)|\[.*\])$", "", cells.plain(str(name)).casefold())
-    return re.sub(r"[\s._-]+", "_", text.strip("#*\"'` ")).strip("_")
+    return re.sub(r"[\s._-]+", "_", text.strip("#*?\"'` ")).strip("_")
 
 
 def role_of(name: str) -> str | None:
@@ -67,6 +69,9 @@ def _find(table: Table, wanted: Column, purpose: str) -> int:
 
 
 def _by_name(table: Table, role: str, free: Sequence[int]) -> int | None:
+    if role in ("event", "censored"):
+        # A name such as "event (1 = censored)" may overrule the convention.
+        free = [i for i in free if not _LEGEND.search(table.names[i])]
     found = [i for i in free if normal(table.names[i]) == role] or [
         i for i in free if role_of(table.names[i]) == role and not (len(free) > 1 and _is_index(table, i))
     ]
@@ -119,25 +124,28 @@ def _review(table: Table, column: int, chosen: Mapping[str, int]) -> None:
     """Stops at, or warns of, an unused column that could change the result."""
     name, label, handle = normal(table.names[column]), table.label(column), table.handle(column)
     flagged = bool(chosen.keys() & {"event", "censored", "lower"})
-    flag_like = cells.looks_like_flag(table.columns[column]) and not (
-        len(table.rows) > 2 and _is_index(table, column)
-    )
+    counts_rows = (name or len(table.rows) > 2) and _is_index(table, column)
+    flag_like = cells.looks_like_flag(table.columns[column]) and not counts_rows
     by_name = _CENSORING_NAME.fullmatch(name) or role_of(name) in ("event", "censored")
-    suspect = by_name or (flag_like and (_FLAG_NAME.fullmatch(name) or not name))
+    # Where even the times have a name that is unknown here, the flag's may be too.
+    foreign = not flagged and not role_of(table.names[chosen["time"]])
+    lettered = cells.words(table.columns[column]) in ({"f", "s"}, {"f", "c"})
+    suspect = by_name or (flag_like and (_FLAG_NAME.fullmatch(name) or not name or foreign or lettered))
+    quoted = shlex.quote(handle)
     if suspect and not flagged:
         raise DataError(
             f"{table.source}: {label} may be a censoring flag, and programs disagree on what 1 means. "
             f"If 1 is a failure, give {option('event', handle)}; if 1 is censored, give "
-            f"--censored {handle}; if it is no such flag, give --ignore {handle}."
+            f"--censored {quoted}; if it is no such flag, give --ignore {quoted}."
         )
     if suspect or (flag_like and not flagged):
-        use = f"If it says which units failed, give {option('event', handle)} or --censored {handle}"
+        use = f"If it says which units failed, give {option('event', handle)} or --censored {quoted}"
     elif role := next((r for r, names in _MAY_BE.items() if name in names.split() and r not in chosen), None):
         use = f"If it is the {role} column, give {option(role, handle)}"
     else:
         return
     warnings.warn(
-        f"{table.source}: {label} was not used. {use}; otherwise give --ignore {handle}.", stacklevel=2
+        f"{table.source}: {label} was not used. {use}; otherwise give --ignore {quoted}.", stacklevel=2
     )
 
 

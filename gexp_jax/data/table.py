@@ -1,6 +1,7 @@
 """`Table`: named columns of cells that remember where they came from, and their conversion to numbers."""
 
 import math
+import shlex
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,8 +15,7 @@ from gexp_jax.errors import DataError
 
 def option(name: str, value: str) -> str:
     """How to give an option, on the command line and in Python."""
-    quoted = value if value.replace("_", "").isalnum() or value in ".," else repr(value)
-    return f"--{name} {quoted} ({name}={value!r} in gx.read)"
+    return f"--{name} {shlex.quote(value)} ({name}={value!r} in gx.read)"
 
 
 @dataclass
@@ -86,6 +86,14 @@ def _decimal_mark(table: Table, chosen: Sequence[int]) -> str:
                 stacklevel=2,
             )
         return "."
+    if len(table.names) == 1 and len(commas) == len(table.rows) > 1:
+        endings = {table.columns[0][row].rpartition(",")[2] for _, row in commas}
+        if endings <= {"0", "1", "2"}:
+            raise table.fault(
+                *commas[0],
+                "the digit after the comma may be a decimal or a censoring flag. For decimals give "
+                f"{option('decimal', ',')}; for a flag, name both columns in the header.",
+            )
     if any(misses.values()):
         return min(".,", key=misses.__getitem__)
     if table.delimiter == ";" and not points:

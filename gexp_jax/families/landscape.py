@@ -51,12 +51,13 @@ def summit(curve: Curve, points: Array, values: Array, drop: float = 1e-6) -> tu
         new = best + _GOLDEN * (jnp.where(rightwards, high, low) - best)
         height = finite(curve(new))
 
-        def keep(a: Array, b: Array, c: Array, x: Array) -> Array:
+        def keep(old: Array, x: Array) -> Array:
+            a, b, c = old
             higher = jnp.where(rightwards, jnp.stack([b, x, c]), jnp.stack([a, x, b]))
             lower = jnp.where(rightwards, jnp.stack([a, b, x]), jnp.stack([x, b, c]))
             return jnp.where(height > heights[1], higher, lower)
 
-        return keep(low, best, high, new), keep(*heights, height), count + 1
+        return keep(state[0], new), keep(heights, height), count + 1
 
     bracket, heights, _ = lax.while_loop(unfinished, narrow, (points[around], values[around], jnp.array(0)))
     return bracket[1], heights[1]
@@ -68,10 +69,18 @@ class Ladder(NamedTuple):
     points: Array  # (2, rungs), from the peak outwards
     density: Array
     last: Array  # (2,): the furthest rung before the density fails or floating point ends
+    brink: Array  # (2,): the last point before it does
+    brink_density: Array
 
     @property
     def centre(self) -> Array:
         return self.points[0, 0]
+
+    @property
+    def plunges(self) -> Array:
+        """Whether the density falls off a cliff after the last rung. A formula that overflows just stops."""
+        top = self.density[0, 0]
+        return top - self.brink_density > 100 + 4 * (top - self.outermost(self.density)[:, 2])
 
     def outermost(self, values: Array) -> Array:
         """The values at the last three rungs of each side, from the inside out."""
@@ -90,7 +99,19 @@ def ladder_of(log_density: Curve) -> Ladder:
     points = centre + (SIDES * edge - centre)[:, None] * _RUNGS[None]
     density = finite(over(log_density, points))
     usable = jnp.cumprod(density > -jnp.inf, axis=1) > 0
-    return Ladder(points, jnp.where(usable, density, -jnp.inf), jnp.maximum(usable.sum(1) - 1, 0))
+    last = jnp.maximum(usable.sum(1) - 1, 0)
+
+    def bisect(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        good, bad, height = state
+        middle = (good + bad) / 2
+        works = jnp.isfinite(value := over(log_density, middle))
+        return jnp.where(works, middle, good), jnp.where(works, bad, middle), jnp.where(works, value, height)
+
+    at = lambda values, rung: values[np.arange(2), jnp.minimum(rung, len(_RUNGS) - 1)]
+    brink, _, height = lax.fori_loop(
+        0, 36, bisect, (at(points, last), at(points, last + 1), at(density, last))
+    )
+    return Ladder(points, jnp.where(usable, density, -jnp.inf), last, brink, height)
 
 
 class Tails(NamedTuple):
@@ -103,12 +124,7 @@ class Tails(NamedTuple):
     bend: Array  # how far the slope has moved since the rung before
     rounding: Array  # of the slope
     is_power: Array  # whether it goes on as a power of the time
-
-    @property
-    def diverges(self) -> Array:
-        """Whether the integral is infinite: far out the integrand does not fall, nor bend down."""
-        convex = (abs(self.edge - self.inner) > FAR) & (self.bend >= 0) & (self.slope > self.rounding)
-        return jnp.any(convex | (self.is_power & (self.slope >= -self.rounding)))
+    diverges: Array  # whether, on either side, it goes on without falling
 
 
 def tails_of(ladder: Ladder, values: Array) -> Tails:
@@ -124,5 +140,8 @@ def tails_of(ladder: Ladder, values: Array) -> Tails:
 
     slope, bend, straight = trend(heights)
     decay, _, steady = trend(density)
-    is_power = (ladder.last >= 3) & straight & steady & (decay < -1e3 * rounding)
-    return Tails(points[:, 1], points[:, 2], heights[:, 2], slope, bend, rounding, is_power)
+    goes_on = (ladder.last >= 3) & ~ladder.plunges
+    is_power = goes_on & straight & steady & (decay < -1e3 * rounding)
+    rising = goes_on & (widths[:, 1] > FAR) & (slope > rounding) & (slope > -1e3 * bend)
+    diverges = jnp.any(rising | (is_power & (slope >= -rounding)))
+    return Tails(points[:, 1], points[:, 2], heights[:, 2], slope, bend, rounding, is_power, diverges)

@@ -68,7 +68,8 @@ def _exponential_tail(ladder: Ladder, s: Array) -> tuple[Array, Array, Array]:
     log_rates = jnp.log(-density) - points
     before, trend = jnp.diff(log_rates) / jnp.diff(points)
     margin = log_rates[2] - jnp.log(s)
-    settled = (s > 0) & (points[0] > ladder.centre + 2 * FAR)
+    steepens = jnp.log(-ladder.brink_density[1]) - ladder.brink[1] > log_rates[2] + 1
+    settled = (s > 0) & (points[0] > ladder.centre + 2 * FAR) & ~steepens
     falling = settled & (trend < -1e-13)
     to_zero = falling & (abs(trend - before) < 1e-3 * abs(trend))
     is_power = (s > 0) & tails_of(ladder, ladder.density).is_power[1]

@@ -52,6 +52,14 @@ def test_a_null_with_nothing_to_estimate():
     assert test.statistic == pytest.approx(2 * (6 - 3 - 3 * np.log(2)))
 
 
+@pytest.mark.slow
+def test_models_are_tested_as_families_are():
+    normal = gx.Model(lambda x, mu: -((x - mu) ** 2).sum() / 2, mu=gx.real)
+    x = [0.5, 1.0, 3.0]
+    test = gx.likelihood_ratio_test(normal.fix(mu=0.0), gx.mle(normal, x), x)
+    assert (test.statistic, test.boundary) == (pytest.approx(3 * 1.5**2), 0)
+
+
 def test_an_alternative_that_ends_on_the_boundary_has_p_one():
     times = stats.uniform.ppf((np.arange(40) + 0.5) / 40, 0.2, 1.5)
     test = gx.likelihood_ratio_test(EW, EWG, times)

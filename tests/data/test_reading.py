@@ -166,6 +166,10 @@ def test_a_column_that_may_matter_is_not_passed_over_in_silence(read, content, h
         ("1,200, 1,350, 950", "--decimal", {"decimal": "."}, gx.Sample([1200, 1350, 950])),
         ("12,15, 18, 20", "one number or two", {"delimiter": ","}, gx.Sample([12, 15, 18, 20])),
         ("100 200, 300, 400", "one number or", {"delimiter": "space"}, gx.Sample([100, 200, 300, 400])),
+        (flagged("event (1=censored)", "0", "1"), "--censored", {"censored": 2}, CENSORED),
+        (flagged("type", "F", "S"), "--event type", {"event": "type"}, CENSORED),
+        (flagged("estado", "1", "0").replace("time", "tiempo"), "--event estado", {"event": 2}, CENSORED),
+        ("time\n5,1\n7,0\n", "censoring flag", {"decimal": ","}, gx.Sample([5.1, 7])),
         ("a,b\n3.5,4.5\n5.5,6.5\n", "--time a", {"time": "b"}, gx.Sample([4.5, 6.5])),
         (
             "day,dying\n1,7\n2,6\n3,4\n",

@@ -81,6 +81,13 @@ def test_both_sides_of_each_moments_limit():
     close(values, [*(k * special.beta(k - inside / c, 1 + inside / c)), *[INF] * 5])
 
 
+def test_a_power_law_that_ends_in_a_cliff_has_a_mean():
+    # Below 1 this EWG is G = x^0.1, whose tail looks like an infinite mean's for 250 e-folds.
+    p, family = 1 - 1e-12, gx.EWG.fix(lam=1.0)
+    expected = (1 - p) / 9  # the integral of (1 - p) (1 - G) / G over (0, 1)
+    close(properties.mean(family, {"alpha": 1e-7, "beta": 1e6, "p": p}), expected, 1e-8)
+
+
 def test_a_variance_is_infinite_from_its_limit_on():
     k = 1.001
     finite = k * special.beta(k - 1, 2) - (k * special.beta(k - 0.5, 1.5)) ** 2
