@@ -15,19 +15,27 @@ _FILE = Annotated[
 ]
 
 
-def _option(kind: Any, meaning: str, panel: str, metavar: str | None = None) -> Any:
-    return Annotated[kind, typer.Option(help=meaning, rich_help_panel=panel, metavar=metavar)]
+def _option(meaning: str, panel: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=meaning, rich_help_panel=panel, metavar=metavar)
 
 
-_OUT = _option(str | None, "Store the run here. The same command resumes or extends it.", "Running", "DIR")
-_REPLICATES = _option(int | None, "Replaces the file's replicates.", "Running")
-_SEED = _option(int | None, "Replaces the file's seed.", "Running")
-_CHECK = _option(int | None, "Replicates of each cell on which existence is checked; 0 skips it.", "Running")
-_WORKERS = _option(int | None, "Threads on this machine; by default one for each core.", "Running")
-_SCHEDULER = _option(str | None, "Run on the Dask cluster of this scheduler.", "Running", "ADDRESS")
-_FORMAT = _option(str, "terminal, markdown, latex or csv.", "Table")
-_SHOW = _option(list[str] | None, "The measures of an entry, as in bias,mse or coverage,length.", "Table")
-_DIGITS = _option(int, "Decimal places.", "Table")
+_OUT = Annotated[
+    str | None, _option("Store the run here. The same command resumes or extends it.", "Running", "DIR")
+]
+_REPLICATES = Annotated[int | None, _option("Replaces the file's replicates.", "Running")]
+_SEED = Annotated[int | None, _option("Replaces the file's seed.", "Running")]
+_CHECK = Annotated[
+    int | None, _option("Replicates of each cell on which existence is checked; 0 skips it.", "Running")
+]
+_WORKERS = Annotated[int | None, _option("Threads on this machine; by default one for each core.", "Running")]
+_SCHEDULER = Annotated[
+    str | None, _option("Run on the Dask cluster of this scheduler.", "Running", "ADDRESS")
+]
+_FORMAT = Annotated[str, _option("terminal, markdown, latex or csv.", "Table")]
+_SHOW = Annotated[
+    list[str] | None, _option("The measures of an entry, as in bias,mse or coverage,length.", "Table")
+]
+_DIGITS = Annotated[int, _option("Decimal places.", "Table")]
 _QUIET = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
 
 

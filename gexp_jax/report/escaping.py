@@ -13,7 +13,7 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     '"': "''",
-    "`": r"\textasciigrave{}",
+    "`": "{`}",
     # After \\ or a rule, a bracket or a star would be read as an argument.
     "[": "{[}",
     "]": "{]}",
@@ -26,7 +26,10 @@ _LATEX = {
     "–": "--",
     "—": "---",
 }
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho varsigma sigma tau upsilon phi chi psi omega"  # fmt: skip
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho varsigma sigma "
+    "tau upsilon phi chi psi omega"
+)
 _LATEX |= {chr(0x3B1 + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split()) if name != "omicron"}
 _LATEX |= {
     letter: f"$\\{name}$"
@@ -49,7 +52,7 @@ def plain(text: object) -> str:
 def _latex_character(character: str) -> str:
     if character in _LATEX or character.isascii():
         return _LATEX.get(character, character)
-    letter, *marks = unicodedata.normalize("NFKD", character)
+    letter, *marks = list(unicodedata.normalize("NFKD", character))
     if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
     if not marks and (letter.isascii() or letter in _LATEX):
@@ -58,7 +61,7 @@ def _latex_character(character: str) -> str:
 
 
 def latex(text: object) -> str:
-    """Text that pdflatex compiles with no package. A character that it has no glyph for shows its code point."""
+    """Text that pdflatex compiles with no package. A character with no glyph shows its code point."""
     return "".join(map(_latex_character, unicodedata.normalize("NFC", plain(text))))
 
 

@@ -1,4 +1,4 @@
-"""A study's rows laid out as the papers print them: a table for each target, and a column for each estimator."""
+"""A study's rows as the papers print them: a table for each target, and a column for each estimator."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -51,11 +51,13 @@ def _stub_columns(cells: Sequence[Mapping[str, Any]]) -> tuple[dict[str, list[st
     schemes = [cell["scheme"] for cell in cells]
     # Papers print complete samples among Type II ones with r = n.
     by_r = {scheme["kind"] for scheme in schemes} - {"complete"} == {"type2"}
+    failures = [str(cell["scheme"].get("r", cell["n"])) for cell in cells]
+    true = lambda cell, name: f"{cell['truth'][name]:.12g}" if name in cell["truth"] else "drawn"
     columns = [
-        ("r", [str(cell["scheme"].get("r", cell["n"])) for cell in cells]) if by_r else ("scheme", list(map(scheme_label, schemes))),
-        *((name, [f"{c['truth'][name]:.12g}" if name in c["truth"] else "drawn" for c in cells]) for name in names),
+        ("r", failures) if by_r else ("scheme", list(map(scheme_label, schemes))),
+        *((name, [true(cell, name) for cell in cells]) for name in names),
         ("truth from", [cell["truth_prior"] or "" for cell in cells]),
-    ]  # fmt: skip
+    ]
     varying, shared = {"n": [str(cell["n"]) for cell in cells]}, []
     for name, values in columns:
         if len(set(values)) > 1 or (by_r and name == "r" and name not in varying):
@@ -107,12 +109,13 @@ def _notes(rows: Sequence[Row], show: Sequence[str], relative: bool, keep: Seque
         found = " or ".join(
             text for flag, text in causes.items() if any(flag in row["flags"] for row in missing)
         )
-        most = max(row["nonexistent"] for row in missing)
-        yield f"‡ The estimate does not exist ({found}) on up to {most} of the {missing[0]['checked']} replicates checked."
+        most = f"{max(row['nonexistent'] for row in missing)} of the {missing[0]['checked']}"
+        yield f"‡ The estimate does not exist ({found}) on up to {most} replicates checked."
     if any(row["prior"] is not None and not row["checked"] for row in rows):
         yield "Whether the Bayes estimates exist was not checked."
     if {"coverage", "length"} & set(show) and any(0 < row["intervals"] < row["used"] for row in rows):
-        yield f"Up to {max(r['used'] - r['intervals'] for r in rows if r['intervals'])} replicates of an entry gave no interval."
+        lacking = max(row["used"] - row["intervals"] for row in rows if row["intervals"])
+        yield f"Up to {lacking} replicates of an entry gave no interval."
 
 
 def _panel(result: StudyResult, grid: Sequence[Sequence[Row]], show: Sequence[str], digits: int) -> Panel:

@@ -133,9 +133,9 @@ def study_table(
 ) -> str:
     """A study's table as text.
 
-    `terminal`, `markdown` and `latex` give a table for each target, with entries such as "mean (RMSE)". `show`
-    names their measures, by default those of the design. The LaTeX needs the package booktabs. `csv` gives
-    every measure at full precision, with the columns of `to_frame()`.
+    `terminal`, `markdown` and `latex` give a table for each target, with entries such as "mean (RMSE)".
+    `show` names their measures, by default those of the design. The LaTeX needs the package booktabs. `csv`
+    gives every measure at full precision, with the columns of `to_frame()`.
     """
     if not isinstance(result, StudyResult):
         raise SpecificationError(f"study_table takes the result of gx.study, not {type(result).__name__}.")

@@ -50,9 +50,9 @@ def study(
 
     Give a `Design`; or a study file, whose keys the keyword arguments replace; or a family with the
     arguments of `Design`. `out` is a directory that stores every estimate, and from which the same call
-    resumes. `workers` is the number of threads, by default one for each core. `client` is a Dask `Client` or a
-    scheduler's address. `block` is how many replicates make one task and one stored part. None of these four
-    changes a draw. `progress` is on by default in a terminal or a notebook.
+    resumes. `workers` is the number of threads, by default one for each core. `client` is a Dask `Client`
+    or a scheduler's address. `block` is how many replicates make one task and one stored part. None of these
+    four changes a draw. `progress` is on by default in a terminal or a notebook.
     """
     chosen = _design_of(design, keys)
     size = None if block is None else bounded(block, "block", MAX_BLOCK)

@@ -29,7 +29,7 @@ Truth = tuple[dict[str, float], Prior | None]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Cell:
-    """`truth` holds the given true values. Any others are drawn from `truth_prior`, anew for each replicate."""
+    """`truth` holds the given true values. Each replicate draws any others from `truth_prior`."""
 
     n: int
     scheme: Scheme
@@ -69,7 +69,7 @@ def _describe(scheme: Scheme) -> dict[str, Any]:
 def _limit(count: int) -> None:
     if count > MAX_CELLS:
         raise SpecificationError(
-            f"The grid has {count:,} cells, and the limit is {MAX_CELLS:,}: shorten its lists, or split the study."
+            f"The grid has {count:,} cells, and the limit is {MAX_CELLS:,}: shorten its lists, or split it."
         )
 
 
@@ -147,7 +147,8 @@ def read_plans(n: Any, scheme: Any, folder: Path | None) -> list[tuple[int, Sche
         for spec in [scheme] if _is_pair(scheme) else listed(scheme):
             plans += _plans_of(spec, folder)
             _limit(len(plans))
-        plans = [(getattr(s, "n", None) if own is None else size(own), s) for own, s in plans]
+        plans = [(getattr(s, "n", None) if own is None else own, s) for own, s in plans]
+        plans = [(None if own is None else size(own), s) for own, s in plans]
     if not sizes and any(own is None for own, _ in plans):
         raise SpecificationError(
             "n: The sample size is missing. Write n = 50, or a list such as n = [25, 50]."
@@ -164,6 +165,10 @@ def read_plans(n: Any, scheme: Any, folder: Path | None) -> list[tuple[int, Sche
     return pairs
 
 
+def _is_prior(value: Any) -> bool:
+    return value.strip()[:1].isalpha() if isinstance(value, str) else hasattr(value, "log_prob")
+
+
 def _truths_of(spec: Any, source: Parametric, priors: Sequence[Prior], extras: bool) -> list[Truth]:
     fixed = {name: float(value) for name, value in source.fixed.items()}
     if isinstance(spec, str) and spec.strip().lower() == "prior":
@@ -176,13 +181,12 @@ def _truths_of(spec: Any, source: Parametric, priors: Sequence[Prior], extras: b
         return [(fixed, as_prior(spec))]
     given = table(spec, "{ alpha = [1, 2], lam = 1 }")
     space = source.full_space
-    is_prior = lambda v: isinstance(v, Prior) or hasattr(v, "log_prob") or (isinstance(v, str) and v.strip()[:1].isalpha())  # fmt: skip
     drawn, axes = {}, {}
     for name, value in given.items():
-        if not extras or is_prior(value):
+        if not extras or _is_prior(value):
             space.index(name)
         with under(name):
-            if is_prior(value):
+            if _is_prior(value):
                 drawn[name] = value
                 continue
             axes[name] = [number(item, name) for item in listed(value)]
@@ -193,9 +197,8 @@ def _truths_of(spec: Any, source: Parametric, priors: Sequence[Prior], extras: b
             f"The true value of {' and '.join(missing)} is missing: give a number or a list."
         )
     prior = as_prior(drawn) if drawn else None
-    kept = {name: value for name, value in fixed.items() if name not in given}
-    order = lambda values: {name: values[name] for name in dict.fromkeys([*space.names, *values]) if name in values}  # fmt: skip
-    return [(order({**kept, **values}), prior) for values in _product(axes)]
+    names = [name for name in dict.fromkeys([*space.names, *axes]) if name not in drawn]
+    return [({name: {**fixed, **values}[name] for name in names}, prior) for values in _product(axes)]
 
 
 def read_cells(

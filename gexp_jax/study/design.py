@@ -144,7 +144,8 @@ class Design(Tabular):
 
     def __repr__(self) -> str:
         methods = ", ".join(method.label for method in self.protocol.methods)
-        return f"Design({self.protocol.family}: {len(self.cells)} cells of {self.replicates} replicates; {methods})"
+        size = f"{len(self.cells)} cells of {self.replicates} replicates"
+        return f"Design({self.protocol.family}: {size}; {methods})"
 
 
 KEYS = tuple(key for key in inspect.signature(Design).parameters if key != "folder")
@@ -218,8 +219,8 @@ def _read_intervals(value: Any) -> str | None:
 def _limit_size(cells: int, estimates: int) -> None:
     if estimates > MAX_ESTIMATES or cells * estimates > MAX_ROWS:
         raise SpecificationError(
-            f"The grid has {cells:,} cells of {estimates:,} estimates. The limits are {MAX_ESTIMATES:,} estimates "
-            f"a cell and {MAX_ROWS:,} in all: shorten its lists, or split the study."
+            f"The grid has {cells:,} cells of {estimates:,} estimates. The limits are {MAX_ESTIMATES:,} "
+            f"estimates a cell and {MAX_ROWS:,} in all: shorten its lists, or split the study."
         )
 
 

@@ -60,8 +60,8 @@ def _generate(generator: Any, scheme: Scheme, n: int, lifetimes: bool, params: A
         raise
     except Exception as error:
         raise SpecificationError(
-            f"The call with (key, n, {', '.join(f'{name}=' for name in params)}) failed. Write it with jax.random "
-            f"and jax.numpy. {type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
+            f"It must take (key, n, {', '.join(params)}), and use jax.random and jax.numpy. It raised "
+            f"{type(error).__name__}: {''.join(str(error).splitlines()[:1])}"
         ) from error
     return Sample(data) if lifetimes and not isinstance(data, Sample) else data
 
@@ -89,9 +89,9 @@ def _draw(
 ) -> tuple[Any, dict[str, Array]]:
     """If `size` is given, only that many of the n units count."""
 
-    def one(index: Array) -> tuple[Any, dict[str, Array]]:
-        truth = {} if prior is None or drawn is None else prior.sample(_key(streams[1], index), drawn)
-        data = _generate(generator, scheme, n, lifetimes, {**given, **truth}, _key(streams[0], index))
+    def one(keys: tuple[Array, Array]) -> tuple[Any, dict[str, Array]]:
+        truth = {} if prior is None or drawn is None else prior.sample(keys[1], drawn)
+        data = _generate(generator, scheme, n, lifetimes, {**given, **truth}, keys[0])
         if size is not None:
             counted, times = jnp.arange(n) < size, data.rows["exact"].time
             data = Sample.of_rows({"exact": Rows(jnp.where(counted, times, times[0]), 1.0 * counted)}, scheme)
@@ -99,7 +99,11 @@ def _draw(
 
     # With this setting, which is JAX's default, a key's first uniforms do not depend on how many follow.
     with jax.threefry_partitionable(True):
-        return map_blocks(jax.vmap(one), indices, block_size(n))
+        keys = (
+            replicate_keys(streams[0], indices),
+            None if prior is None else replicate_keys(streams[1], indices),
+        )
+        return map_blocks(jax.vmap(one), keys, 2 * block_size(n))
 
 
 def _settings(protocol: "Protocol") -> dict[str, Any]:

@@ -1,15 +1,14 @@
 """Reading the entries of a design, so that every mistake is reported with its key."""
 
+import collections
 import contextlib
-import math
-import numbers
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from gexp_jax.data.schemes import whole_number
-from gexp_jax.errors import GexpError, SpecificationError, suggest
+from gexp_jax.errors import DataError, GexpError, ParameterError, SpecificationError, suggest
 
 
 @contextlib.contextmanager
@@ -20,7 +19,10 @@ def under(key: str) -> Iterator[None]:
     except GexpError as error:
         if str(error).startswith((f"{key} = ", f"{key}: ")):
             raise
-        raise type(error)(f"{key}: {error}") from error.__cause__
+        kind = next((k for k in (DataError, ParameterError) if isinstance(error, k)), SpecificationError)
+        raise kind(f"{key}: {error}") from error.__cause__
+    except OverflowError as error:
+        raise SpecificationError(f"{key}: A number is too large for floating point.") from error
 
 
 def is_list(value: Any) -> bool:
@@ -47,14 +49,14 @@ def table(value: Any, example: str) -> dict[str, Any]:
 def number(value: Any, name: str) -> float:
     """One finite number."""
     value = np.asarray(value).item() if getattr(value, "ndim", None) == 0 else value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1.7e308:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1.7e308:
         raise SpecificationError(f"{name} = {value!r}: give a finite number, without quotes.")
     return float(value) + 0.0  # -0.0 and 0.0 are one cell
 
 
-def bounded(value: Any, name: str, most: float = math.inf, least: int = 1) -> int:
+def bounded(value: Any, name: str, most: int, least: int = 1) -> int:
     """A whole number up to a limit."""
-    if isinstance(value, numbers.Real) and value > most:
+    if isinstance(value, int | float | np.number) and value > most:
         raise SpecificationError(f"{name} = {value!r}: the limit is {most:,}.")
     return whole_number(value, name, least)
 
@@ -78,7 +80,9 @@ def require_distinct(labels: Sequence[str], remedy: str = "keep one") -> None:
 
 def numbered(labels: Sequence[str]) -> list[str]:
     """The labels, with #2, #3 after those that repeat. Different functions may share a name."""
-    return [
-        f"{label} #{labels[:i].count(label) + 1}" if label in labels[:i] else label
-        for i, label in enumerate(labels)
-    ]
+    seen: collections.Counter[str] = collections.Counter()
+    distinct = []
+    for label in labels:
+        seen[label] += 1
+        distinct.append(label if seen[label] == 1 else f"{label} #{seen[label]}")
+    return distinct

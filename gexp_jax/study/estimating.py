@@ -1,4 +1,4 @@
-"""Every method on one block of replicates. The estimators are called eagerly, so only hard cases are searched."""
+"""Every method on one block of replicates. Estimators are called eagerly, so only hard cases are searched."""
 
 import threading
 from collections.abc import Iterator, Mapping
@@ -10,7 +10,10 @@ import numpy as np
 
 from gexp_jax import status
 from gexp_jax.data.batch import Batch
+from gexp_jax.data.checks import numbers
 from gexp_jax.errors import GexpError, SpecificationError, suggest
+from gexp_jax.inference.cox_snell import BiasCorrection
+from gexp_jax.inference.mle import Fit
 from gexp_jax.inference.posterior import Posterior
 from gexp_jax.inference.results import Estimate
 from gexp_jax.model.losses import VARIANCE
@@ -69,7 +72,7 @@ def _of_mapping(protocol: Protocol, found: Mapping[str, Any], count: int) -> Ite
             )
     if missing := [name for name in family.parameters if name not in found]:
         raise SpecificationError(f"It returned no estimate of {missing[0]}: return one, or NaN.")
-    values = {name: np.asarray(value, float) for name, value in found.items()}
+    values = {name: numbers(value, f"Its {name}") for name, value in found.items()}
     if any(value.shape != (count,) for value in values.values()):
         raise SpecificationError("It must return one number for each target and replicate.")
     params = {name: values[name] for name in family.parameters}
@@ -82,19 +85,21 @@ def _of_mapping(protocol: Protocol, found: Mapping[str, Any], count: int) -> Ite
         yield {"value": value, "status": np.where(valid, status.OK, status.UNDEFINED).astype(np.int8)}
 
 
-def _one_by_one(method: Method, batch: Batch, indices: np.ndarray, keys: Any) -> dict[str, list[Any]]:
+def _one_by_one(method: Method, batch: Batch, indices: np.ndarray, keys: Any) -> dict[str, Any]:
     """A user's function of one sample, which may be any Python code. None stands for a failure."""
     on_host, results = Batch(jax.tree.map(np.asarray, batch.data)), []
-    for position, index in enumerate(indices):
+    distinct = len(np.unique(indices))
+    for position, index in enumerate(indices[:distinct]):
         key = {} if keys is None else {"key": keys[position]}
         try:
             results.append(method.function(on_host[position], **key, **method.options))
         except Exception as error:
             raise SpecificationError(
-                f"On replicate {index} it raised {type(error).__name__}: {error}. To count a failure, return None."
+                f"On replicate {index} it raised {type(error).__name__}: {error}. Return None for a failure."
             ) from error
         if not isinstance(results[-1], Mapping | None):
             raise SpecificationError(f"It returned {results[-1]!r}: return a dict of estimates by name.")
+    results += results[-1:] * (len(indices) - distinct)
     names = dict.fromkeys(name for result in results for name in result or ())
     return {name: [(result or {}).get(name, np.nan) for result in results] for name in names}
 
@@ -128,7 +133,9 @@ def _read(protocol: Protocol, method: Method, result: Any, count: int) -> Iterat
         return _of_posterior(protocol, result)
     if isinstance(result, Mapping):
         return _of_mapping(protocol, result, count)
-    if not hasattr(result, "estimates"):
+    if isinstance(result, BiasCorrection):
+        return (_fields(result.estimate(target)) for target in protocol.targets.values())
+    if not isinstance(result, Fit):
         raise SpecificationError(f"It returned {result!r}: return a Fit, a Posterior or a dict of arrays.")
     return map(
         _fields, result.estimates(list(protocol.targets.values()), level=protocol.level, scale=method.scale)
@@ -170,6 +177,9 @@ def run_block(
     for first in range(start, stop, plan.chunk):
         if cancelled is not None and cancelled.is_set():
             raise CancelledError
-        chunks.append(_chunk(protocol, cell, plan, np.arange(first, first + plan.chunk, dtype=np.uint32)))
+        indices = np.arange(first, first + plan.chunk, dtype=np.uint32)
+        if not all(method.batched for method in protocol.methods):
+            indices = np.minimum(indices, stop - 1)  # a function of one sample is not called on the copies
+        chunks.append(_chunk(protocol, cell, plan, indices))
     joined = {name: np.concatenate([chunk[name] for chunk in chunks])[: stop - start] for name in chunks[0]}
     return {"replicate": np.arange(start, stop, dtype=np.int64), **joined}

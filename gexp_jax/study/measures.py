@@ -36,7 +36,7 @@ def _root_mean(moments: Moments | None) -> Pair:
 
 
 def _tail_share(deviations: np.ndarray, tally: Tally, moments: Moments, centre: float) -> float:
-    """The share of the squared deviations in the furthest 1% of the head, or in the furthest replicate of all."""
+    """The share of the squared deviations in the head's furthest 1%, or in the furthest replicate of all."""
     if not len(deviations) or not deviations.max() > 0:
         return math.nan
     squares = np.sort((deviations / deviations.max()) ** 2)
@@ -109,7 +109,7 @@ def summarise(
             for e in scoring.estimators
         ]
     differences = []
-    for estimator, base in scoring.pairs():
+    for estimator, base in scoring.pairs:
         series = tallies[estimator, base].series
         measures = {f"{name}_difference": _mean(series.get(name)) for name in ("mean", "mse", "risk")}
         against = {f"baseline_{key}": getattr(base, key) for key in ("method", "prior", "loss")}

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from gexp_jax.errors import SpecificationError, suggest
 from gexp_jax.families.lookup import load_object
 from gexp_jax.families.parametric import Parametric
-from gexp_jax.inference.cox_snell import cox_snell
+from gexp_jax.inference.cox_snell import cox_snell as correct_bias
 from gexp_jax.inference.em import em
 from gexp_jax.inference.methods import BAYESIAN
 from gexp_jax.inference.mle import mle
@@ -18,6 +18,12 @@ from gexp_jax.model.priors.base import Prior
 from gexp_jax.model.priors.specs import as_prior
 from gexp_jax.model.targets import Target, as_target
 from gexp_jax.study.entries import known, listed, numbered, require_distinct, table, under
+
+
+def cox_snell(family: Any, batch: Any) -> Any:
+    """The bias-corrected MLE, called like the other methods."""
+    return correct_bias(mle(family, batch))
+
 
 BUILT_IN: dict[str, Callable[..., Any]] = {"mle": mle, "em": em, "cox_snell": cox_snell, **BAYESIAN}
 
@@ -76,6 +82,7 @@ def _method(spec: Any, folder: Path | None) -> Method:
     function = find_function(given, folder)
     if isinstance(given, str) and function is given:
         function = BUILT_IN[known(given.replace("-", "_"), BUILT_IN, "method")]
+    function = cox_snell if function is correct_bias else function
     if not callable(function):
         raise SpecificationError(f"{given!r} is no method: give a name such as 'mle', or a function.")
     declared = inspect.signature(function).parameters

@@ -1,9 +1,9 @@
-"""Into what shapes the work is cut. A compilation takes seconds, so cells share one where padding is cheaper."""
+"""The shapes of the work. A compilation takes seconds, so cells share one wherever padding costs less."""
 
 import collections
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -32,7 +32,7 @@ class Plan(NamedTuple):
 def _cost(method: Method, protocol: Protocol) -> int:
     """The rough work for one observation."""
     if method.name is None:
-        return 300 if method.random else 30
+        return 10 if method.batched and not method.random else 100
     if method.random:
         return 10_000
     if method.name == "quadrature":
@@ -68,7 +68,7 @@ def _layouts(protocol: Protocol, cells: Sequence[Cell], replicates: int) -> dict
         }
     copies = collections.Counter((cell.n, cell.scheme) for cell in cells)
     work = replicates * sum(_cost(method, protocol) for method, _ in protocol.analyses())
-    groups: list[tuple[dict[str, int], list[object]]] = []
+    groups: list[tuple[dict[str, int], list[Any]]] = []
     for key in sorted(rows, key=lambda key: -sum(rows[key].values())):
         for shape, members in reversed(groups):
             merged = _merged(shape, rows[key])
@@ -86,7 +86,7 @@ def _layouts(protocol: Protocol, cells: Sequence[Cell], replicates: int) -> dict
             groups.append((dict(rows[key]), [key]))
     layouts: dict[object, Layout | None] = {}
     for shape, members in groups:
-        alike = all(own == shape for key, own in rows.items() if key in members)
+        alike = all(rows[member] == shape for member in members)
         layouts.update(dict.fromkeys(members, None if alike else tuple(sorted(shape.items()))))
     return layouts
 

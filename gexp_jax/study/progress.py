@@ -20,8 +20,8 @@ class _Pace:
         self.done += count
         if computed and self.since is not None:
             self.timed += count
-        elif computed or self.since is not None:
-            self.since = self.since if self.timed else time.monotonic()
+        elif computed:
+            self.since = time.monotonic()
 
     def __str__(self) -> str:
         text = f"{self.done:,} of {self.total:,} replicates"
@@ -33,7 +33,7 @@ class _Pace:
 
 @contextlib.contextmanager
 def reporter(total: int, wanted: bool | None) -> Iterator[Callable[[int, bool], None]]:
-    """Yields `advance(replicates, computed)`. A terminal or a notebook gets a bar, and a log file gets lines."""
+    """Yields `advance(replicates, computed)`. A terminal or a notebook gets a bar, and a log gets lines."""
     from rich.console import Console
 
     console, pace = Console(stderr=True), _Pace(total)

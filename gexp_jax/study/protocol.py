@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from gexp_jax.data.batch import Batch
+from gexp_jax.data.sample import Sample
 from gexp_jax.families.family import Family
 from gexp_jax.model.density import bind_prior
 from gexp_jax.model.losses import Loss
@@ -83,11 +84,10 @@ class Protocol:
         for cell in {cell.scheme.kind: cell for cell in cells}.values():
             with under("generator" if callable(self.generator) else "family"):
                 shapes = drawing.shapes(self, cell)
+            shapes = Sample.of_rows(shapes.rows) if isinstance(shapes, Sample) else shapes
             dummy = Batch(jax.tree.map(lambda leaf: np.ones((1, *leaf.shape), leaf.dtype), shapes))
             with under("prior"):
                 for prior in self.priors.values() if self.bayesian else ():
-                    if prior.label.startswith("jeffreys") and isinstance(self.family, Family):
-                        continue  # it reads the sample size from real data
                     bind_prior(self.family, dummy, prior)[0].on_support()
         with under("targets"):
             params = dict.fromkeys(self.family.full_space.names, 0.5)

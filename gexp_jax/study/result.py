@@ -23,10 +23,15 @@ from gexp_jax.study.tally import Scoring, Tallies, accumulate, tally
 Row = Mapping[str, Any]
 
 
+def _short(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(_short, value))}]"
+    return value if isinstance(value, str) else f"{value:.12g}"
+
+
 def scheme_label(scheme: Mapping[str, Any]) -> str:
     """A row's scheme in a few characters, as in `type2(r=20)`."""
-    short = lambda x: f"[{','.join(map(short, x))}]" if isinstance(x, list) else x if isinstance(x, str) else f"{x:.12g}"  # fmt: skip
-    settings = ", ".join(f"{name}={short(value)}" for name, value in scheme.items() if name != "kind")
+    settings = ", ".join(f"{name}={_short(value)}" for name, value in scheme.items() if name != "kind")
     return f"{scheme['kind']}({settings})" if settings else str(scheme["kind"])
 
 
@@ -111,7 +116,7 @@ class StudyResult(Tabular):
             own = lambda name, e=e: columns.get(f"{e.column}|{name}", np.nan)
             truth = columns.get(f"truth|{e.target}", stored["true_values"][e.target])
             numbers = {name: own(name) for name in ("value", "stderr", "lower", "upper")}
-            status = np.array([s.value for s in Status])[own("status")]
+            status = np.array([s.value for s in Status])[columns[f"{e.column}|status"]]
             labels = {"replicate": columns["replicate"], **e._asdict()}
             frames.append(pd.DataFrame({**labels, "true_value": truth, **numbers, "status": status}))
         return pd.concat(frames, ignore_index=True)
@@ -139,8 +144,8 @@ def _whole_part(store: Store, cell: Row, start: int, replicates: int) -> dict[st
     columns = store.read_part(cell["id"], start, quiet=True)
     if columns is None or len(columns["replicate"]) < count:
         raise SpecificationError(
-            f"{store.path} is unfinished or damaged from replicate {start} of cell {cell['id']}: run its study "
-            "again with this directory as out."
+            f"{store.path} is unfinished or damaged from replicate {start} of cell {cell['id']}: run its "
+            "study again with this directory as out."
         )
     return {name: values[:count] for name, values in columns.items()}
 

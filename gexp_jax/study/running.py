@@ -62,7 +62,7 @@ class Run:
             if (part := store.read_part(cell.id, 0, quiet=True)) is not None:
                 count = min(len(part["replicate"]), self.plans[index].chunk)
                 if not manifests.agree(part, self._compute(index, 0, count)):
-                    reason = "its first replicates now give other estimates, so some function or library has changed"
+                    reason = "its first replicates now give other estimates, so a function has changed"
                     raise manifests.refusal(store.path, reason)
                 return
 

@@ -76,7 +76,7 @@ class Store:
         if not (self.path / _MANIFEST).exists():
             if self.path.exists() and any(not item.name.startswith(".") for item in self.path.iterdir()):
                 raise SpecificationError(
-                    f"{self.path} holds other files, and no study's {_MANIFEST}: give a new or empty directory."
+                    f"{self.path} holds other files, and no {_MANIFEST}: give a new or empty directory."
                 )
             return None
         try:
@@ -92,7 +92,7 @@ class Store:
             )
         if version != VERSION or not whole:
             raise SpecificationError(
-                f"{self.path / _MANIFEST} is damaged, or is not a study's: restore it, or give a new directory."
+                f"{self.path / _MANIFEST} is damaged, or no study's: restore it, or give a new directory."
             )
         return dict(manifest)
 

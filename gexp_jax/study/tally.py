@@ -1,14 +1,15 @@
 """What is remembered of a cell's replicates. Its size does not grow with their number."""
 
+import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from gexp_jax import status
 from gexp_jax.model.losses import Loss
+from gexp_jax.numerics.pytree import Array
 from gexp_jax.status import Status
 from gexp_jax.study.methods import Estimator
 from gexp_jax.study.streaming import Moments
@@ -17,25 +18,28 @@ HEAD = 2**17
 """Medians and robust summaries are exact, over the replicates whose index is below this."""
 
 
-class Scoring(NamedTuple):
+@dataclass(frozen=True)
+class Scoring:
     """How stored estimates become a table."""
 
     estimators: Sequence[Estimator]
     losses: Mapping[str, Mapping[str, Loss | None]]  # by target; None if the penalty is not at hand
     keep: Sequence[str]
 
-    def pairs(self) -> Iterator[tuple[Estimator, Estimator]]:
-        """(estimator, baseline): methods and priors under one loss, and a method's losses against its first."""
-        by_target: dict[str, list[Estimator]] = {}
-        for estimator in self.estimators:
-            by_target.setdefault(estimator.target, []).append(estimator)
-        for target, estimators in by_target.items():
-            for base, other in itertools.combinations(estimators, 2):
-                if base[:2] == other[:2]:
-                    if base.loss == next(iter(self.losses[target])):
-                        yield other, base
-                elif None in (base.loss, other.loss) or base.loss == other.loss:
-                    yield other, base
+    @functools.cached_property
+    def pairs(self) -> list[tuple[Estimator, Estimator]]:
+        """(estimator, baseline), differing in one respect: two methods, or a prior or loss and the first."""
+        first_prior = next((e.prior for e in self.estimators if e.prior is not None), None)
+
+        def compared(other: Estimator, base: Estimator) -> bool:
+            if other.method != base.method:
+                return None in (other.prior, base.prior) or other[1:] == base[1:]
+            if other.prior != base.prior:
+                return other.loss == base.loss and base.prior == first_prior
+            return base.loss == next(iter(self.losses[base.target]))
+
+        groups = ([e for e in self.estimators if e.target == target] for target in self.losses)
+        return [(b, a) for group in groups for a, b in itertools.combinations(group, 2) if compared(b, a)]
 
     def loss_of(self, estimator: Estimator, baseline: Estimator) -> Loss | None:
         """The loss under which a pair's risks are compared."""
@@ -66,9 +70,7 @@ def _where(mask: np.ndarray, *arrays: np.ndarray) -> Sequence[np.ndarray]:
     return arrays if mask.all() else [array[mask] if np.ndim(array) else array for array in arrays]
 
 
-def _interval_series(
-    fields: Mapping[str, np.ndarray], truth: np.ndarray, known: bool
-) -> dict[str, np.ndarray]:
+def _interval_series(fields: Mapping[str, np.ndarray], truth: Array, known: bool) -> dict[str, np.ndarray]:
     series = {}
     if "stderr" in fields:
         series["variance"] = _where(np.isfinite(fields["stderr"]), fields["stderr"])[0] ** 2
@@ -84,7 +86,7 @@ def _interval_series(
 
 def _one(
     fields: Mapping[str, np.ndarray],
-    truth: np.ndarray,
+    truth: Array,
     used: np.ndarray,
     losses: Mapping[str, Loss | None],
     start: int,
@@ -109,9 +111,7 @@ def _one(
     return Tally(moments, statuses, head, (spread.min(initial=np.inf), spread.max(initial=-np.inf)))
 
 
-def _pair(
-    first: np.ndarray, second: np.ndarray, truth: np.ndarray, used: np.ndarray, loss: Loss | None
-) -> Tally:
+def _pair(first: np.ndarray, second: np.ndarray, truth: Array, used: np.ndarray, loss: Loss | None) -> Tally:
     known = not np.isnan(truth).all()
     first, second, truth = _where(used, first, second, truth)
     series = {"mean": first - second}
@@ -140,7 +140,7 @@ def tally(
             tallies[e] = _one(
                 fields, truth(e), used[e], scoring.losses[e.target], int(columns["replicate"][0])
             )
-        for e, base in scoring.pairs():
+        for e, base in scoring.pairs:
             tallies[e, base] = _pair(
                 value(e), value(base), truth(e), used[e] & used[base], scoring.loss_of(e, base)
             )
