@@ -64,8 +64,8 @@ from .numerics.constraints import nonnegative as nonnegative
 from .numerics.constraints import positive as positive
 from .numerics.constraints import real as real
 from .numerics.constraints import unit_interval as unit_interval
-from .status import Status as Status
 from .report.study_tables import study_table as study_table
+from .status import Status as Status
 from .study.api import study as study
 from .study.design import Design as Design
 from .study.result import StudyResult as StudyResult

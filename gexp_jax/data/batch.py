@@ -51,7 +51,9 @@ def batch(data: Any) -> Batch:
         if any(isinstance(item, Sample) for item in data) or len({np.shape(item) for item in data}) > 1:
             return Batch(_stack([_numbered_sample(item, index) for index, item in enumerate(data)]))
     is_array = lambda item: isinstance(item, list)
-    arrays = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else checks.numbers(leaf, "data"), data, is_leaf=is_array)  # fmt: skip
+    arrays = jax.tree.map(
+        lambda leaf: leaf if hasattr(leaf, "dtype") else checks.numbers(leaf, "data"), data, is_leaf=is_array
+    )
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(arrays)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise DataError(

@@ -10,7 +10,10 @@ from gexp_jax.numerics.pytree import Array, as_float, is_traced
 
 
 class EntryError(DataError):
-    """One bad entry. A file reader can restate it with the file's row from `column`, `index` and `problem`."""
+    """One bad entry.
+
+    A file reader can restate it with the file's row from `column`, `index` and `problem`.
+    """
 
     def __init__(self, column: str, index: tuple[int, ...], problem: str) -> None:
         super().__init__(column, index, problem)
@@ -35,7 +38,7 @@ def numbers(values: Any, column: str) -> Array:
     if is_traced(values):
         return as_float(values)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         raw = np.asarray(values)
     except ValueError:
@@ -79,7 +82,12 @@ def lifetimes(times: Array, column: str = "time") -> Array:
     if not (times.min() > 0 and times.max() < np.inf):
         require(~np.isnan(times), column, times, "remove the entry, or give its bounds as lower and upper.")
         require(times < np.inf, column, times, "mark a unit that did not fail as censored at its last time.")
-        require(times > 0, column, times, "lifetimes must be positive. For a failure before time t, give lower=0 and upper=t.")  # fmt: skip
+        require(
+            times > 0,
+            column,
+            times,
+            "lifetimes must be positive. For a failure before time t, give lower=0 and upper=t.",
+        )
     return times
 
 

@@ -34,5 +34,7 @@ def chance_observed(log_q: Array, weights: np.ndarray) -> Array:
     n = len(weights)
     before = np.flatnonzero(weights)
     log_choose = np.array([math.lgamma(n) - math.lgamma(k + 1) - math.lgamma(n - k) for k in before])
-    log_pmf = log_choose[None] + jnp.outer(log_q, before) + jnp.outer(log1mexp(-log_q), n - 1 - before)
+    log_pmf = (
+        log_choose[None] + log_q[:, None] * before[None] + log1mexp(-log_q)[:, None] * (n - 1 - before)[None]
+    )
     return jnp.exp(log_pmf) @ weights[before]

@@ -22,7 +22,7 @@ class Rows(NamedTuple):
     """Observations of one kind. An interval runs from `time` to `upper`; an `entry` of 0 is no truncation."""
 
     time: Array
-    count: Array = None  # type: ignore[assignment]
+    count: Array = None
     upper: Array = None
     entry: Array = None
 
@@ -172,7 +172,9 @@ class Sample:
         """On the host, without the rows that count for nothing."""
         host = jax.tree.map(np.asarray, dict(self.rows))
         kept = {kind: rows.take(rows.weights > 0) for kind, rows in host.items() if rows.weights.any()}
-        plain = {k: r._replace(entry=None) for k, r in kept.items() if r.entry is not None and not r.entry.any()}
+        plain = {
+            k: r._replace(entry=None) for k, r in kept.items() if r.entry is not None and not r.entry.any()
+        }
         return Sample.of_rows({**kept, **plain}, self.scheme)
 
     def padded(self) -> "Sample":
@@ -264,6 +266,6 @@ def typical_times(sample: Sample) -> tuple[Array, Array]:
     groups = [(r.time if r.upper is None else (r.time + r.upper) / 2, r.count) for r in sample.rows.values()]
     total = lambda f: sum(jnp.sum(f(t) if w is None else w * f(t), axis=-1) for t, w in groups)
     n = sum(t.shape[-1] if w is None else w.sum(-1) for t, w in groups)
-    mean = total(lambda t: t) / n
+    mean = jnp.asarray(total(lambda t: t) / n)
     spread = total(lambda t: (t / mean[..., None] - 1) ** 2) / n
     return mean, mean * jnp.sqrt(jnp.where(spread > 1e-24, spread, 1.0))

@@ -98,7 +98,9 @@ class Scheme(abc.ABC):
             raise DataError(f"There are {len(times)} failure times but only n = {n} units.")
         checks.require(times <= stop, "time", times, f"this test stopped at {stop:g}.")
         ones = np.ones(len(times))
-        return self._built(Sample(np.append(times, stop), event=np.append(ones, 0), count=np.append(ones, n - len(times))))  # fmt: skip
+        return self._built(
+            Sample(np.append(times, stop), event=np.append(ones, 0), count=np.append(ones, n - len(times)))
+        )
 
     def __repr__(self) -> str:
         return f"{self.kind}({', '.join(f'{f.name}={getattr(self, f.name)}' for f in fields(self))})"

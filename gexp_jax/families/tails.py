@@ -20,7 +20,7 @@ _SCALES = 2.0 ** np.arange(-30, 12)
 
 
 def log_tails(logpdf: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """(log F(x), log S(x)), or NaN where the rule fails its own error check, as beside a narrow second mode."""
+    """(log F(x), log S(x)), or NaN where the rule fails its own check, as beside a narrow second mode."""
     floats = jnp.finfo(x.dtype)
     edge = 0.99 * math.log(floats.max)
     density = jax.vmap(lambda t: logpdf(jnp.exp(t)) + t)  # of log time

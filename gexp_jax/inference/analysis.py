@@ -77,7 +77,11 @@ def analyse(
             if method in RANDOM:
                 options = {"key": seed, **({} if draws is None else {"draws": draws})}
             if method != "mle":
-                results[method] = em(family, data) if method == "em" else BAYESIAN[method](family, data, prior=prior, **options)  # fmt: skip
+                results[method] = (
+                    em(family, data)
+                    if method == "em"
+                    else BAYESIAN[method](family, data, prior=prior, **options)
+                )
         expanded = results.get("lindley")
         fit = expanded.fit if isinstance(expanded, LindleyPosterior) else mle(family, data)
         results = {method: results.get(method, fit) for method in methods}

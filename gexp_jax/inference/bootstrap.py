@@ -79,7 +79,8 @@ class Bootstrap(Tabular):
         return tidy([self.estimate(name) for name in self.fit.model.parameters])
 
     def __repr__(self) -> str:
-        return f"Bootstrap({self.kind}, {self.fit.model}, {len(self.fits.loglik)} resamples, failed={self.failed})"
+        count = len(self.fits.loglik)
+        return f"Bootstrap({self.kind}, {self.fit.model}, {count} resamples, failed={self.failed})"
 
 
 def _resample_units(sample: Sample, rng: np.random.Generator, replicates: int) -> Batch:

@@ -6,6 +6,7 @@ where K is the expected information and K^{tu} its inverse. Bartlett's identity 
 second derivatives, on the same nodes as the information, so it holds under every scheme.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -71,7 +72,7 @@ class BiasCorrection(Tabular):
         """A target's MLE less its own bias; `undefined` if that leaves its range."""
         chosen = as_target(target, self.fit.model)
         numbers = host(_correct(self.fit.likelihood, self.fit.optimum, self.moments, chosen))
-        result = Estimate(*numbers, method="cox_snell", target=chosen.label)
+        result = replace(Estimate(*numbers), method="cox_snell", target=chosen.label)
         warn_unless_ok(result, f"cox_snell estimate of {chosen.label}")
         return result
 

@@ -50,7 +50,9 @@ class _FromDraws(Summariser):
 
         series = lax.stop_gradient(influence * influence.size)
         standard = abs(series) / abs(series).mean()
-        heavy = (pareto_khat(standard, "upper", min(0.1, 3 / series.size**0.5)) > WORST_PARETO_K) & (standard.max() > 20)  # fmt: skip
+        heavy = (pareto_khat(standard, "upper", min(0.1, 3 / series.size**0.5)) > WORST_PARETO_K) & (
+            standard.max() > 20
+        )
         return Summary(value, series, ~heavy & ~(standard.max() > series.size / 20))
 
     def mean(self, function: Function) -> Summary:
@@ -83,7 +85,7 @@ class _FromDraws(Summariser):
     def total_error(self, errors: Sequence[Array]) -> Array:
         from blackjax.diagnostics import effective_sample_size
 
-        series = lax.stop_gradient(sum(errors[1:], errors[0]))
+        series = lax.stop_gradient(jnp.stack(errors).sum(0))
         sd = series.std()
         effective = series.size if self.independent else effective_sample_size(series / sd)
         return jnp.where(sd == 0, 0, sd / jnp.sqrt(effective))

@@ -9,12 +9,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from gexp_jax.model.density import Density
+from gexp_jax.numerics.compilation import compiled, small
 from gexp_jax.numerics.constraints import Space
 from gexp_jax.numerics.linalg import diagonal
 from gexp_jax.numerics.newton import ascend
@@ -129,14 +129,18 @@ def _diverges(distance: Array, height: Array) -> Array:
     return (t3 > 3) & ((power > -1.05) | hidden)
 
 
-def divergent_paths(tails: Tails, log_factor: Callable[[Array], Array] | None = None) -> Array:
-    """For each path, whether the posterior times exp(log_factor(u)) fails to integrate along it."""
-    if log_factor is None:
-        return jax.vmap(_diverges)(tails.distance, tails.height)
-    factor = lax.stop_gradient(jax.vmap(jax.vmap(log_factor))(tails.u))
+@compiled(light=small)
+def divergent_paths(distance: Array, height: Array, log_factor: Array) -> Array:
+    """For each path, whether the posterior times a factor, given at the path's points, fails to integrate.
+
+    It is compiled apart, once, and broadcasts over any leading axes.
+    """
+    distance, height, log_factor = lax.stop_gradient(jnp.broadcast_arrays(distance, height, log_factor))
     # An overflow stands for at least e^709, so it counts wherever the posterior is not smaller still.
-    overflows = ((factor == jnp.inf) & (tails.height > jnp.nanmax(tails.height) - 600)).any(1)
-    return jax.vmap(_diverges)(tails.distance, tails.height + factor) | overflows
+    overflows = (log_factor == jnp.inf) & (height > jnp.nanmax(height, (-2, -1), keepdims=True) - 600)
+    return jnp.vectorize(_diverges, signature="(k),(k)->()")(distance, height + log_factor) | overflows.any(
+        -1
+    )
 
 
 def describe(paths: Array, space: Space) -> str:

@@ -57,7 +57,9 @@ def _recentre(density: Density, u: Array, covariance: Array, placed: Sequence[in
     found = ascend(lambda v: expand(v, 2), density.space, u, 30, held=held)
     identity = np.eye(len(u)).reshape(len(u), *held.shape)
     local = Factorisation(jnp.where(held[:, None] | held[None], identity, -found.expansion.hessian)).inverse()
-    local = jnp.where(found.converged & jnp.isfinite(local).all((0, 1)), local * ~(held[:, None] | held[None]), covariance)  # fmt: skip
+    local = jnp.where(
+        found.converged & jnp.isfinite(local).all((0, 1)), local * ~(held[:, None] | held[None]), covariance
+    )
     return jnp.where(held, u, found.u), local
 
 

@@ -54,8 +54,8 @@ class ImportancePosterior(SampledPosterior):
 
     def _note(self) -> str:
         if self.status is status.Status.NOT_CONVERGED:
-            found = self.diagnostics
-            return f"The effective sample size is {show(found['ess'], 3)}, and Pareto k is {show(found['pareto_k'], 2)}."
+            ess, k = self.diagnostics["ess"], self.diagnostics["pareto_k"]
+            return f"The effective sample size is {show(ess, 3)}, and Pareto k is {show(k, 2)}."
         return super()._note()
 
 

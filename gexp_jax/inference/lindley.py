@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
-from gexp_jax import status
 from gexp_jax.families.family import Family
 from gexp_jax.inference.mle import Fit
 from gexp_jax.inference.optimum import Optimum, Search, maximise
@@ -32,8 +31,6 @@ from gexp_jax.numerics.pytree import Array, host, pytree
 
 class Expanded(Summariser):
     """The posterior to order 1/n around a point where `third` gives the log density's third derivatives."""
-
-    out_of_range = status.UNDEFINED
 
     def __init__(self, u: Array, covariance: Array, pull: Array, third: Callable[[], Array]) -> None:
         self.u, self.covariance, self.third = u, covariance, third

@@ -1,6 +1,8 @@
 """Maximum likelihood."""
 
+import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax
@@ -160,8 +162,8 @@ class Fit(Tabular):
             as_target(spec, self.model) for spec in (self.model.parameters if targets is None else targets)
         ]
         results = _delta_method(self.likelihood, self.optimum, chosen, check_level(level), scale=scale)
-        labels = {"method": self._method, "note": self._note()}
-        return [Estimate(*host(numbers), target=t.label, **labels) for t, numbers in zip(chosen, results)]
+        label = functools.partial(replace, method=self._method, note=self._note())
+        return [label(Estimate(*host(numbers)), target=t.label) for t, numbers in zip(chosen, results)]
 
     def estimate(
         self,

@@ -172,9 +172,13 @@ class _EagerBatch:
         for first in range(0, len(replicates), self.group):
             chosen = replicates[first : first + self.group]
             filled = np.resize(chosen, self.group)
-            part = self.objective.with_data(jax.tree.map(lambda leaf, i=filled: leaf[i], self.data), batched=True)
+            part = self.objective.with_data(
+                jax.tree.map(lambda leaf, i=filled: leaf[i], self.data), batched=True
+            )
             job = _job(part, np.arange(self.group) < len(chosen), None if peaks is None else peaks[filled])
-            parts.append(_second_stage(part, self.given, job, order=self.order, by_lbfgs=by_lbfgs, few=self.few))
+            parts.append(
+                _second_stage(part, self.given, job, order=self.order, by_lbfgs=by_lbfgs, few=self.few)
+            )
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(replicates)], *parts)
 
     def improve(self, optimum: Optimum, replicates: np.ndarray, **how: Any) -> Optimum:
@@ -253,9 +257,9 @@ def _implicit_tangent(order: int, search: Search, primals: Any, tangents: Any) -
         expansion = moved.expander()(point, order)
         return point, expansion.value, *_summary(point, expansion)
 
-    changes = from_lanes(jax.jvp(summary, (objective, u), (moving, shift))[1])
+    shift, gain, covariance, skew = from_lanes(jax.jvp(summary, (objective, u), (moving, shift))[1])
     constant = lambda leaf: np.zeros(jnp.shape(leaf), jax.dtypes.float0)
-    return optimum, Optimum(*changes, constant(optimum.code), constant(optimum.runaway))
+    return optimum, Optimum(shift, gain, covariance, skew, constant(optimum.code), constant(optimum.runaway))
 
 
 def maximise(

@@ -1,5 +1,6 @@
 """`Posterior`: what every Bayesian method returns. A method supplies only a `Summariser`."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, TypeVar
@@ -16,13 +17,14 @@ from gexp_jax.inference.existence import Tails
 from gexp_jax.inference.optimum import Optimum, maximise
 from gexp_jax.inference.results import Estimate, Tabular, check_level, over_curve, over_replicates, tidy
 from gexp_jax.inference.summariser import Summariser, Summary
+from gexp_jax.inference.view import Outcome, View
 from gexp_jax.model import losses, targets
 from gexp_jax.model.density import Density
-from gexp_jax.model.losses import Loss, Need, as_loss
+from gexp_jax.model.losses import Loss, as_loss
 from gexp_jax.model.model import Model
 from gexp_jax.model.targets import Target, TargetLike, as_target
 from gexp_jax.numerics.compilation import compiled, small
-from gexp_jax.numerics.pytree import Array, as_float, host, pytree, static
+from gexp_jax.numerics.pytree import Array, array_module, as_float, host, pytree, static
 from gexp_jax.numerics.roots import solve_increasing
 from gexp_jax.status import Status, StatusArray, from_code, warn_unless_ok
 
@@ -68,9 +70,10 @@ class Posterior(Tabular):
         if (
             isinstance(self.status, Status)
             and self.improper_paths is not None
-            and np.any(self.improper_paths)
+            and host(self.improper_paths).any()
         ):
-            return f"The density does not fall off {existence.describe(self.improper_paths, self.density.space)}."
+            where = existence.describe(host(self.improper_paths), self.density.space)
+            return f"The density does not fall off {where}."
         return ""
 
     @property
@@ -86,24 +89,39 @@ class Posterior(Tabular):
     def _map(self, function: Callable[..., Any], shared: Any) -> Any:
         """`function(view, shared)` for each replicate. Call it while tracing."""
         one = lambda density, own, rest: function(
-            _View(density, self.summariser(density, own[0]), *own[1:]), rest
+            View(density, self.summariser(density, own[0]), *own[1:]), rest
         )
         own = (self.state, self.code, self.tails)
         return over_replicates(one, self.density, own, shared, axes=jnp.ndim(self.code), cost=self.cost)
 
-    def _estimate_of(self, numbers: Any, target: str, loss: str | None) -> Estimate:
-        value, code, unchecked, error, paths = host(numbers)
-        note = self._note()
-        if from_code(code) is Status.DOES_NOT_EXIST:
-            note = f"The integrand does not fall off {existence.describe(paths, self.density.space)}."
-        return Estimate(
-            value, code, unchecked, error=error, method=self.method, target=target, loss=loss, note=note
+    def _estimate_of(self, outcome: Outcome, target: str, loss: str | None) -> Estimate:
+        """The estimate, once its expectations are seen to exist."""
+        unchecked, code, error, log_factors, *ends = host(outcome)
+        xp, note = array_module(unchecked, code), self._note()
+        if self.tails is not None and log_factors:
+            axes, tails = np.ndim(self.code), host(self.tails[1:])
+            over_times = [xp.expand_dims(part, tuple(range(axes, np.ndim(code)))) for part in tails]
+            paths: Array = (
+                sum(host(existence.divergent_paths(*over_times, factor)) for factor in log_factors) > 0
+            )
+            sound = host(self.code).reshape(np.shape(self.code) + (1,) * (np.ndim(code) - axes))
+            sound = (sound == status.OK) | (sound == status.NOT_CONVERGED)
+            code = xp.where(sound & paths.any(-1), status.DOES_NOT_EXIST, code).astype(np.int8)[()]
+            if from_code(code) is Status.DOES_NOT_EXIST:
+                note = f"The integrand does not fall off {existence.describe(paths, self.density.space)}."
+        meaningful = ((code == status.OK) | (code == status.NOT_CONVERGED)) & xp.isfinite(unchecked)
+        value, lower, upper = (
+            x if x is None else xp.where(meaningful, x, np.nan)[()] for x in (unchecked, *ends)
         )
+        return Estimate(value, code, unchecked, None, lower, upper, error, self.method, target, loss, note)
 
     def estimates(
         self, requests: Sequence[tuple[TargetLike, Loss | str | None]] | None = None
     ) -> list[Estimate]:
-        """Several (target, loss) pairs in one compilation; by default the parameters' means. It never warns."""
+        """Several (target, loss) pairs in one compilation.
+
+        By default the parameters' means. It never warns.
+        """
         requests = [(name, None) for name in self.parameters] if requests is None else requests
         pairs = [(self._target(spec), as_loss(loss)) for spec, loss in requests]
         return [
@@ -111,7 +129,7 @@ class Posterior(Tabular):
         ]
 
     def estimate(self, target: TargetLike, loss: Loss | str | None = None) -> Estimate:
-        """The Bayes estimate of a parameter, a lifetime quantity or a function, under squared error by default."""
+        """The Bayes estimate of any target, under squared error by default."""
         result = self.estimates([(target, loss)])[0]
         warn_unless_ok(result, f"{self.method} estimate of {result.target} ({result.loss})")
         return result
@@ -135,7 +153,10 @@ class Posterior(Tabular):
         *,
         kind: Literal["equal_tailed", "hpd"] = "equal_tailed",
     ) -> Estimate:
-        """A credible interval, as `lower` and `upper` around the posterior median. `hpd` is the shortest one."""
+        """A credible interval, as `lower` and `upper` around the posterior median.
+
+        `hpd` is the shortest one.
+        """
         if kind not in ("equal_tailed", "hpd"):
             raise SpecificationError(f"kind={kind!r} is unknown: give 'equal_tailed' or 'hpd'.")
         chosen = self._target(target)
@@ -143,9 +164,8 @@ class Posterior(Tabular):
             _credible(self, chosen, check_level(level), kind=kind), chosen.label, "absolute"
         )
 
-    def _interval_of(self, numbers: Any, target: str, loss: str | None) -> Estimate:
-        median, lower, upper = numbers
-        result = replace(self._estimate_of(median, target, loss), lower=host(lower), upper=host(upper))
+    def _interval_of(self, outcome: Outcome, target: str, loss: str | None) -> Estimate:
+        result = self._estimate_of(outcome, target, loss)
         warn_unless_ok(result, f"{self.method} interval of {target}")
         return result
 
@@ -166,12 +186,15 @@ class Posterior(Tabular):
         return tidy(self.estimates())
 
     def __repr__(self) -> str:
-        return f"Posterior({self.method}, {self.model}, prior={self.density.prior.label}, status={self.status!r})"
+        prior = self.density.prior.label
+        return f"Posterior({self.method}, {self.model}, prior={prior}, status={self.status!r})"
 
 
 def _is_light(posterior: Posterior, asked: Any, *_: Any, **__: Any) -> bool:
     """Whether compiling would take longer than summarising. Some targets are an integral at every point."""
-    found = [x for x in jax.tree.leaves(asked, is_leaf=lambda x: isinstance(x, Target)) if isinstance(x, Target)]
+    found = [
+        x for x in jax.tree.leaves(asked, is_leaf=lambda x: isinstance(x, Target)) if isinstance(x, Target)
+    ]
     integrated = isinstance(posterior.model, Family) and not posterior.model.definition.has_tails
     effort = lambda t: 1000 if t.kind == "lifetime" and (integrated or t.name == "mean") else 1
     points = sum(np.size(t.argument) * effort(t) for t in found) or 30 * (1000 if integrated else 1)
@@ -179,80 +202,17 @@ def _is_light(posterior: Posterior, asked: Any, *_: Any, **__: Any) -> bool:
     return small(posterior.density) and np.size(posterior.code) * posterior.cost * points * grids < 1_000_000
 
 
-class _View:
-    """One replicate, while tracing."""
-
-    def __init__(self, density: Density, summariser: Summariser, code: Array, tails: Tails | None) -> None:
-        self.density, self.summariser, self.code, self.tails = density, summariser, code, tails
-
-    def of(self, method: Callable[..., Array]) -> Callable[[Any], Array]:
-        return lambda u: method(self.density.model, self.density.params(u))
-
-    def summarise(self, target: Target, need: Need) -> tuple[Summary, Array]:
-        """One summary, and the paths along which its integral diverges."""
-        paths = jnp.zeros(2 * len(self.density.space), bool)
-        if need.kind == "quantile":
-            marginal = self.summariser.marginal(self.of(target.coordinate))
-            return self.on_own_scale(target, marginal.quantile(need.level)), paths
-        function = lambda u: need.function(self.of(target.value)(u), self.of(target.log_value)(u))
-        if self.tails is not None:
-            log_factor = function if need.kind == "log_mean_exp" else lambda u: jnp.log(abs(function(u)))
-            paths = existence.divergent_paths(self.tails, log_factor)
-        return getattr(self.summariser, need.kind)(function), paths
-
-    @staticmethod
-    def on_own_scale(target: Target, summary: Summary) -> Summary:
-        value, slope = jax.jvp(target.from_coordinate, (summary.value,), (jnp.ones_like(summary.value),))
-        return Summary(value, None if summary.error is None else slope * summary.error, summary.converged)
-
-    def finish(
-        self, value: Array, valid: Array, converged: Array, paths: Array, error: Array
-    ) -> tuple[Array, ...]:
-        failed = (self.code != status.OK) & (self.code != status.NOT_CONVERGED)
-        code = jnp.select(
-            [failed, paths.any(), self.code != status.OK, ~valid, ~jnp.asarray(converged)],
-            [self.code, status.DOES_NOT_EXIST, self.code, self.summariser.out_of_range, status.NOT_CONVERGED],
-            status.OK,
-        ).astype(jnp.int8)
-        meaningful = valid & ((code == status.OK) | (code == status.NOT_CONVERGED))
-        return jnp.where(meaningful, value, jnp.nan), code, value, error, paths
-
-    def estimate(self, target: Target, loss: Loss) -> tuple[Array, ...]:
-        summaries, paths = zip(*(self.summarise(target, need) for need in loss.needs()))
-        values = [summary.value for summary in summaries]
-        value, error = loss.combine(values), None
-        if summaries[0].error is not None:
-            slopes = jax.grad(loss.combine)(values)
-            error = self.summariser.total_error([slope * s.error for slope, s in zip(slopes, summaries)])
-        valid = target.admits(value) if loss.rule.in_range else jnp.isfinite(value)
-        valid &= (value >= 0) | (loss.rule is not losses.VARIANCE.rule)
-        converged = jnp.all(jnp.array([summary.converged for summary in summaries]))
-        return self.finish(value, valid, converged, jnp.any(jnp.stack(paths), 0), error)
-
-    def finish_interval(self, ends: Summary) -> tuple[Any, Array, Array]:
-        """From the lower end, the median and the upper end, on the first axis."""
-        lower, median, upper = ends.value
-        valid = jnp.isfinite(median) & (lower <= upper)
-        error = (
-            None
-            if ends.error is None
-            else jax.vmap(lambda e: self.summariser.total_error([e]))(ends.error).max()
-        )
-        result = self.finish(median, valid, jnp.all(ends.converged), jnp.zeros(1, bool), error)
-        return result, *(jnp.where(jnp.isnan(result[0]), jnp.nan, end) for end in (lower, upper))
-
-
 @compiled(light=_is_light)
 def _estimates(posterior: Posterior, pairs: list[tuple[Target, Loss]]) -> Any:
-    def one(view: _View, wanted: list[tuple[Target, Loss]]) -> Any:
-        return [over_curve(lambda t, loss=loss: view.estimate(t, loss), target) for target, loss in wanted]
+    def one(view: View, wanted: list[tuple[Target, Loss]]) -> Any:
+        return [over_curve(functools.partial(view.estimate, loss=loss), target) for target, loss in wanted]
 
     return posterior._map(one, pairs)
 
 
 @compiled("kind", light=_is_light)
 def _credible(posterior: Posterior, target: Target, level: Array, *, kind: str) -> Any:
-    def one(view: _View, wanted: Target) -> Any:
+    def one(view: View, wanted: Target) -> Any:
         marginal = view.summariser.marginal(view.of(wanted.coordinate))
         below = (1 - level) / 2
         if kind == "hpd":
@@ -265,7 +225,7 @@ def _credible(posterior: Posterior, target: Target, level: Array, *, kind: str) 
 
 @compiled(light=_is_light)
 def _marginal_density(posterior: Posterior, target: Target, at: Array) -> Array:
-    def one(view: _View, values: Array) -> Array:
+    def one(view: View, values: Array) -> Array:
         cdf = view.summariser.marginal(view.of(target.coordinate)).cdf
         to_coordinate = lambda x: x if target.range is None else target.range.unconstrain(x)
         slope = lambda x: jax.jvp(lambda y: cdf(to_coordinate(y)), (x,), (jnp.ones_like(x),))[1]
@@ -279,7 +239,7 @@ def _marginal_density(posterior: Posterior, target: Target, at: Array) -> Array:
 
 @compiled(light=_is_light)
 def _prediction(posterior: Posterior, level: Array) -> Any:
-    def one(view: _View, levels: Array) -> Any:
+    def one(view: View, levels: Array) -> Any:
         model: Any = view.density.model
 
         def failed_by(log_time: Array) -> Summary:
@@ -307,9 +267,8 @@ def locate(density: Density) -> tuple[Optimum, Array]:
 
 def _status_of_mode(code: Array) -> Array:
     # A density that stays level along a ridge of these coordinates has infinite mass.
-    xp = jnp if isinstance(code, jax.Array) else np
     ridge = (code == status.NO_FINITE_MAXIMUM) | (code == status.BOUNDARY)
-    return xp.where(ridge, status.IMPROPER, code).astype(np.int8)
+    return array_module(code).where(ridge, status.IMPROPER, code).astype(np.int8)
 
 
 @compiled(light=lambda density, _, code: small(density) and np.size(code) < 10)
@@ -320,7 +279,7 @@ def _check_tails(density: Density, centre: Optimum, code: Array) -> tuple[Tails,
         tails = existence.follow_tails(
             single, jnp.where(found, point.u, single.start()), jnp.where(found, point.covariance, jnp.nan)
         )
-        paths = existence.divergent_paths(tails)
+        paths = existence.divergent_paths(tails.distance, tails.height, 0.0)
         return tails, paths, jnp.where(paths.any(), status.IMPROPER, known).astype(jnp.int8)
 
     return over_replicates(one, density, (centre, code), None, axes=jnp.ndim(code), cost=density.size * 256)

@@ -1,6 +1,7 @@
 """Profile likelihood curves and intervals."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -90,7 +91,16 @@ def _follow(
 
     full = lambda value: jnp.broadcast_to(value, goals.shape).astype(goals.dtype)
     first = jnp.where(best.code == status.OK, jnp.minimum(sd, unit), unit / 2)
-    state = (origin, full(best.value), held * jnp.ones_like(origin), full(first), jnp.where(side < 0, -jnp.inf, jnp.inf), jnp.zeros(goals.shape, int), jnp.isnan(goals), 0)  # fmt: skip
+    state = (
+        origin,
+        full(best.value),
+        held * jnp.ones_like(origin),
+        full(first),
+        jnp.where(side < 0, -jnp.inf, jnp.inf),
+        jnp.zeros(goals.shape, int),
+        jnp.isnan(goals),
+        0,
+    )
     u, height, *_, done, _ = lax.while_loop(lambda s: ~s[-2].all() & (s[-1] < _ROUNDS), stride, state)
     return u[index], height, done & ~jnp.isnan(goals)
 
@@ -121,10 +131,11 @@ def _profile(
 
         def goals_of(ends: Array) -> Array:
             if at is not None:
-                return jnp.clip(constraint.unconstrain(jnp.resize(at, max(len(at), 2))), *limits)
+                return jnp.clip(constraint.unconstrain(jnp.resize(at, (max(len(at), 2),))), *limits)
             reach = jnp.inf if constraint.is_real else 6.0
             middle = jnp.clip(centre, -4, 4) if constraint.is_bounded else centre
-            return jnp.linspace(*(middle + jnp.clip(1.4 * (ends - middle), -reach, reach)), points)
+            low, high = middle + jnp.clip(1.4 * (ends - middle), -reach, reach)
+            return jnp.linspace(low, high, points)
 
         floor = best.value - ndtri((1 + level) / 2) ** 2 / 2
         follow = lambda goals, lowest: _follow(single, best, index, goals, lowest)
@@ -166,7 +177,7 @@ def profile(
     at, heights, ends = host(
         _profile(fit.likelihood, fit.optimum, level, values, parameter=parameter, points=points)
     )
-    interval = Estimate(*ends, method="profile", target=parameter)
+    interval = replace(Estimate(*ends), method="profile", target=parameter)
     if interval.status is status.Status.NOT_CONVERGED:
         warn_unless_ok(interval, f"profile interval of {parameter}")
     return Profile(at, heights, fit.loglik, interval, level, parameter)

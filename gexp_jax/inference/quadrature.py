@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
@@ -12,6 +13,7 @@ from gexp_jax.data.schemes import whole_number
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.family import Family
 from gexp_jax.inference import grid as grids
+from gexp_jax.inference.conjugate import conjugate_index
 from gexp_jax.inference.grid import Grid
 from gexp_jax.inference.optimum import Optimum
 from gexp_jax.inference.posterior import Posterior, checked, locate
@@ -81,14 +83,14 @@ class _OnGrid(Summariser):
     def log_mean_exp(self, function: Function) -> Summary:
         values, lost = self._values(function)
         logs = jnp.where(values < jnp.inf, self.grid.log_weights - self.top + values, -jnp.inf)
-        top = lax.stop_gradient(logs.max())
-        terms = jnp.exp(logs - top)
-        results = top + jnp.log(_nested_sums(terms) / self.totals)
-        # For a tiny f, as in LINEX of a rate of 1e-9, the sum above keeps few of its digits.
-        small = abs(results[0]) < 1e-3
-        moderate = jnp.where(small & (values < 30), values, 0)
-        excess = jnp.where(small & (values >= 30), terms * jnp.exp(jnp.where(small, top, 0)), self.weights * jnp.expm1(moderate))  # fmt: skip
-        results = jnp.where(small, jnp.log1p(_nested_sums(excess) / self.totals), results)
+        rough = lax.stop_gradient(jax.nn.logsumexp(logs) - jnp.log(self.totals[0]))
+        terms = jnp.exp(logs - rough)
+        # expm1 keeps the digits of a tiny f, as in LINEX of a rate of 1e-9.
+        near = abs(values - rough) < 1
+        excess = jnp.where(
+            near, self.weights * jnp.expm1(jnp.where(near, values - rough, 0)), terms - self.weights
+        )
+        results = rough + jnp.log1p(_nested_sums(excess) / self.totals)
         error = _error(results) + _edge_share(terms) + lost
         return Summary(results[0], error, error <= self.tolerance * jnp.maximum(1, abs(results[0])))
 
@@ -137,18 +139,21 @@ class QuadraturePosterior(Posterior):
         return self._estimate_of(_log_marginal(self), "log marginal likelihood", None)
 
 
-@compiled()
+@compiled(light=lambda posterior: not posterior.density.batched)
 def _log_marginal(posterior: QuadraturePosterior) -> Any:
     def one(view: Any, _: None) -> Any:
         total = view.summariser.log_total()
-        return view.finish(
-            total.value, jnp.isfinite(total.value), total.converged, jnp.zeros(1, bool), total.error
-        )
+        return view.finish(total.value, jnp.isfinite(total.value), total.converged, total.error)
 
     return posterior._map(one, None)
 
 
-@compiled("options")
+def _is_small_grid(density: Density, *_: Any, options: _Options) -> bool:
+    evaluations = options.nodes ** (len(density.space) - (conjugate_index(density) is not None))
+    return evaluations * (density.size * density.effort + density.prior.effort) < 3_000_000
+
+
+@compiled("options", light=_is_small_grid)
 def _build(density: Density, mode: Optimum, code: Array, *, options: _Options) -> tuple[Grid, Array]:
     grid = grids.build(density, mode, options.nodes)
     missed = (code == status.OK) & ~_OnGrid(grid, options.tolerance).log_total().converged

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gexp_jax import status
 from gexp_jax.numerics.pytree import Array
 
 Function = Callable[[Any], Array]
@@ -31,9 +30,6 @@ class Marginal(NamedTuple):
 
 class Summariser(abc.ABC):
     """The posterior of one data set, as one method sees it."""
-
-    out_of_range = status.NOT_CONVERGED
-    """The status of a result that is not a number in the target's range."""
 
     smooth = True
     """Whether the quantile function is smooth in the level."""

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gexp_jax import status
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.family import Family
 from gexp_jax.inference.lindley import Expanded
@@ -26,8 +25,6 @@ _TILT = 1e-3  # in posterior standard deviations
 
 
 class _Laplace(Summariser):
-    out_of_range = status.UNDEFINED
-
     def __init__(self, density: Density, mode: Optimum, natural: bool) -> None:
         self.density, self.mode, self.natural = density, mode, natural
         self.expand = jax.jit(lambda u: density.expander()(u, 2))

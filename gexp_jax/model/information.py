@@ -90,11 +90,17 @@ def _at_levels(family: Family, function: Callable[..., Array], u: Array, order: 
     remote = lax.stop_gradient(definition.inverse_logcdf(jnp.array(-1e-12, u.dtype), params))
     floor = lax.stop_gradient(definition.logcdf(jnp.maximum(remote * smallest, smallest**2.4), params))
     floor = jnp.where(floor > -60, floor, -60.0)
-    times = broadcast(definition.inverse_logcdf, jnp.append(jnp.maximum(log_q, floor), jnp.array([floor, 0.9 * floor])), params)  # fmt: skip
+    times = broadcast(
+        definition.inverse_logcdf,
+        jnp.append(jnp.maximum(log_q, floor), jnp.array([floor, 0.9 * floor])),
+        params,
+    )
     beyond = jnp.maximum(floor - log_q, 0) / (-0.1 * floor)
 
     def carried_on(values: Array) -> Array:
-        return values[..., :-2] + (values[..., -2:-1] - values[..., -1:]) * beyond.reshape((1,) * (values.ndim - 1) + (-1,))  # fmt: skip
+        return values[..., :-2] + (values[..., -2:-1] - values[..., -1:]) * beyond.reshape(
+            (1,) * (values.ndim - 1) + (-1,)
+        )
 
     return times[:-2], jax.tree.map(carried_on, _derivatives(family, function, u, order, times))
 
@@ -111,7 +117,9 @@ def _by_density(family: Family, u: Array, order: int) -> tuple[Array, Expansion]
     return weights * reachable * jnp.where(trusted, 1, jnp.nan), expansion
 
 
-def weighted_scores(family: Family, u: Array, scheme: Scheme, n: int, order: int = 1) -> list[tuple[Array, Expansion]]:  # fmt: skip
+def weighted_scores(
+    family: Family, u: Array, scheme: Scheme, n: int, order: int = 1
+) -> list[tuple[Array, Expansion]]:
     """Weights and derivatives over outcomes, whose weighted squared gradients add up to a unit's information.
 
     For complete and grouped data the outcomes are those of one unit, and the derivatives are those of its
@@ -133,16 +141,16 @@ def weighted_scores(family: Family, u: Array, scheme: Scheme, n: int, order: int
     if isinstance(scheme, Complete) and not definition.has_tails:
         return [_by_density(family, u, order)]
     if isinstance(scheme, Complete):
-        log_q, weights = panels(1)
-        return [(weights, _at_levels(family, definition.logpdf, u, order, jnp.asarray(log_q))[1])]
+        levels, weights = panels(1)
+        return [(weights, _at_levels(family, definition.logpdf, u, order, jnp.asarray(levels))[1])]
     parts = []
-    for chance, until in scheme.exposures(n):
-        log_q, weights = panels(max(4, math.ceil(math.sqrt(n))))
+    for seen, until in scheme.exposures(n):
+        levels, weights = panels(max(4, math.ceil(math.sqrt(n))))
         params = {**family.fixed, **family.space.constrain(u)}
         log_top = 0.0 if until is None else definition.logcdf(jnp.asarray(until, u.dtype), params)
-        log_q = jnp.asarray(log_q + log_top)
+        log_q = jnp.asarray(levels + log_top)
         times, expansion = _at_levels(family, definition.log_hazard, u, order, log_q)
-        parts.append((weights * jnp.exp(log_top) * chance(log_q, times), expansion))
+        parts.append((weights * jnp.exp(log_top) * seen(log_q, times), expansion))
     return parts
 
 

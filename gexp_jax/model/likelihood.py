@@ -78,7 +78,7 @@ class Likelihood:
             values if term.weights is None else jnp.where(term.weights == 0, 0, term.weights * values)
         )
 
-    def __call__(self, u: Sequence[Array]) -> Array:
+    def __call__(self, u: Array) -> Array:
         return self.evaluate(self.params(u))
 
     def expander(self, terms: Iterable[Term] | None = None) -> Expand:
@@ -91,7 +91,7 @@ class Likelihood:
             function = lambda point, data: self.with_data(data, batched=False)(point)
             return lambda u, order: derivatives.expand(function, u, order, self.data, self.batched)
         # Transposed here, once, rather than in every iteration of a solver.
-        rows_first = [
+        rows_first: list[Any] = [
             (term.function, *jax.tree.map(jnp.transpose, (term.columns, term.weights)))
             for term in (terms_of(self.data) if terms is None else terms)
         ]
@@ -133,7 +133,9 @@ def _model_data(data: Any) -> Any:
     """A user's data with every list of numbers, Series and DataFrame column as an array."""
     if hasattr(data, "columns"):
         data = {str(name): data[name] for name in data.columns}
-    is_numbers = lambda item: isinstance(item, list) and not any(hasattr(x, "__len__") and not isinstance(x, list) for x in item)  # fmt: skip
+    is_numbers = lambda item: (
+        isinstance(item, list) and not any(hasattr(x, "__len__") and not isinstance(x, list) for x in item)
+    )
     return jax.tree_util.tree_map_with_path(_model_array, data, is_leaf=is_numbers)
 
 

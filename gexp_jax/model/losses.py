@@ -50,7 +50,10 @@ class Loss:
         return self.rule.combine(self.constant, *summaries)
 
     def penalty(self, estimate: Array, truth: Array) -> Array:
-        """The loss of an estimate; its mean over replicates is the risk. NaN for a custom loss without one."""
+        """The loss of an estimate.
+
+        Its mean over replicates is the risk. NaN for a custom loss without one.
+        """
         if self.rule.penalty is None:
             return np.nan * estimate
         return self.rule.penalty(estimate, truth, self.constant)

@@ -64,6 +64,7 @@ def call_by_name(function: Callable[..., Array], params: Mapping[str, Array], ro
         for argument in declared:
             if argument.name not in params and argument.default is argument.empty:
                 raise ParameterError(
-                    f"The {role} takes {argument.name!r}, which is no parameter. {suggest(argument.name, params)}"
+                    f"The {role} takes {argument.name!r}, which is no parameter. "
+                    f"{suggest(argument.name, params)}"
                 )
     return by_keyword(lambda _, **values: function(**values), names, role)(None, params)

@@ -148,7 +148,7 @@ def expand(
 
 
 def vectorisable(function: Callable[[Any], Array], u: Sequence[Array]) -> Callable[..., Array]:
-    """`function(coordinates)` as a function of separate scalars like `u`, with the logarithms that vectorise."""
+    """`function(coordinates)` as a function of scalars like `u`, with the logarithms that vectorise."""
     graph = Graph(lambda *point: [jnp.asarray(function(point), float)], [_type_of(value) for value in u])
     return lambda *point: graph.evaluate(graph.outputs, point)[0]
 

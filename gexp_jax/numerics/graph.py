@@ -58,7 +58,7 @@ def _power_tangent(base: Array, exponent: Array, d_base: Array, d_exponent: Arra
 _VECTORISED = {"log": special.log, "log1p": special.log1p, "expm1": special.expm1}
 # JAX's rules for these square the denominator, which overflows, or hold many selects.
 _TANGENTS: dict[str, Callable[..., Array]] = {"div": _divide_tangent, "pow": _power_tangent}
-_FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+_FOLDED: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
 _rules: dict[Any, ClosedJaxpr] = {}
 
 
@@ -135,7 +135,7 @@ class Graph:
         first, last = operands[0], operands[-1]
         if name in _FOLDED and all(isinstance(node.value, np.generic) for node in operands):
             with np.errstate(all="ignore"):
-                return self._constant(_FOLDED[name](*(node.value for node in operands)), aval)  # type: ignore[operator]
+                return self._constant(_FOLDED[name](*(node.value for node in operands)), aval)
         same = None
         if name == "convert_element_type":
             same = first

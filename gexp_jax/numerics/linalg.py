@@ -61,7 +61,7 @@ class Factorisation:
         self._inverse = jnp.moveaxis(modified * scale[..., None] * scale[..., None, :], (-2, -1), (0, 1))
         self._matrix = matrix
 
-    def solve(self, vector: Sequence[Array], bound: Sequence[Array] | None = None) -> Array:
+    def solve(self, vector: Array, bound: Array = None) -> Array:
         """A⁻¹ vector. With `bound`, each conditional step is clipped, and the others still follow it."""
         d = self._size
         if d > UNROLLED_DIMENSION:

@@ -70,8 +70,13 @@ def scan_axes(expand: Expand, space: Space, start: Array, active: Array) -> Arra
     d, lanes = len(space), start.ndim - 1
     reach = np.array([1.0, 2, 4, 7, 10, 14, 19, 25, 32, 45])
     grid = np.concatenate([[0], -reach, reach])
-    offsets = np.array([np.sinh(grid) if c.is_real else grid * (abs(grid) < 3 if c.is_bounded else 1) for c in space.constraints])  # fmt: skip
-    offsets = jnp.asarray(offsets.reshape(offsets.shape + (1,) * lanes), start.dtype)
+    steps = np.array(
+        [
+            np.sinh(grid) if c.is_real else grid * (abs(grid) < 3 if c.is_bounded else 1)
+            for c in space.constraints
+        ]
+    )
+    offsets = jnp.asarray(steps.reshape(steps.shape + (1,) * lanes), start.dtype)
 
     def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
         u, count = state
@@ -206,7 +211,9 @@ def search(expand: Expand, space: Space, start: Array, active: Array, thorough: 
     stage = _Search(expand, space, scanned)
     second_order = jax.jit(lambda u: expand(u, 2))
     offsets = 2.5 * stage.sign * (stage.coordinates == stage.index // 2) * space.units(scanned)[:, None]
-    starts = jnp.where(stage.index == 0, start[:, None], scanned[:, None] + offsets * (stage.index != 1) * thorough)
+    starts = jnp.where(
+        stage.index == 0, start[:, None], scanned[:, None] + offsets * (stage.index != 1) * thorough
+    )
 
     def step(now: _Progress) -> _Progress:
         climbing = now.stride == 0
@@ -241,4 +248,6 @@ def search(expand: Expand, space: Space, start: Array, active: Array, thorough: 
     top = Ascent(start, lowest, _pick(nothing, jnp.zeros(lanes, jnp.int32)), no)
     summit = Summit(start, lowest, no, jnp.zeros((len(space), 2, *lanes), bool))
     first = _Progress(starts, top, *stage.set_out(top), summit, active, jnp.int32(0), jnp.int32(0))
-    return lax.while_loop(lambda now: now.searching.any() & (now.cycle < jnp.where(thorough, _CYCLES, 1)), step, first).summit
+    return lax.while_loop(
+        lambda now: now.searching.any() & (now.cycle < jnp.where(thorough, _CYCLES, 1)), step, first
+    ).summit

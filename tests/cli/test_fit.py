@@ -14,26 +14,50 @@ def test_the_main_job(gexp):
     document, found = run.json, by_key(run.json)
     assert run.code == 0 and (document["family"], document["n"], document["status"]) == ("ge", 23, "ok")
     assert (document["loglik"], document["aic"]) == pytest.approx((-112.97622094, 229.95244189), rel=1e-10)
-    assert [e["value"] for e in found.values()] == pytest.approx([5.28321119, 0.0322960910, 5.34777546, 0.0317782475], rel=2e-9)
+    assert [e["value"] for e in found.values()] == pytest.approx(
+        [5.28321119, 0.0322960910, 5.34777546, 0.0317782475], rel=2e-9
+    )
     alpha = found["mle", "alpha", None]
-    assert (alpha["stderr"], alpha["lower"], alpha["upper"]) == pytest.approx((2.049221, 2.47024, 11.29944), rel=1e-5)
+    assert (alpha["stderr"], alpha["lower"], alpha["upper"]) == pytest.approx(
+        (2.049221, 2.47024, 11.29944), rel=1e-5
+    )
 
 
 def test_methods_stand_side_by_side(gexp):
-    run = gexp("fit", "ball-bearings", "--method", "lindley,quadrature", "--method", "mle", "--target", "survival:50")
-    assert ["alpha", "squared", "5.34777546", "5.34596536", "5.28321119"] in [line.split() for line in run.out.splitlines()]
+    run = gexp(
+        "fit", "ball-bearings", "--method", "lindley,quadrature", "--method", "mle", "--target", "survival:50"
+    )
+    assert ["alpha", "squared", "5.34777546", "5.34596536", "5.28321119"] in [
+        line.split() for line in run.out.splitlines()
+    ]
 
 
 def test_fixed_values_priors_losses_and_intervals(gexp):
-    options = ["--fix", "lam=0.03", "--prior", "alpha=gamma(shape=2, rate=3)", "--loss", "entropy:-1", "--interval", "equal_tailed"]
+    options = [
+        "--fix",
+        "lam=0.03",
+        "--prior",
+        "alpha=gamma(shape=2, rate=3)",
+        "--loss",
+        "entropy:-1",
+        "--interval",
+        "equal_tailed",
+    ]
     document = gexp("fit", "ball-bearings", "--method", "mle,quadrature", *options, "--json").json
     mle, bayes = document["estimates"]
     assert document["prior"] == "alpha=gamma(shape=2,rate=3)" and document["fixed"] == {"lam": 0.03}
-    assert bayes["value"] == pytest.approx(25 / (3 + 23 / mle["value"])) and bayes["lower"] < bayes["value"] < bayes["upper"]
+    assert (
+        bayes["value"] == pytest.approx(25 / (3 + 23 / mle["value"]))
+        and bayes["lower"] < bayes["value"] < bayes["upper"]
+    )
 
 
 def test_a_sampler_is_seeded_and_reports_its_diagnostics(gexp):
-    fit = lambda seed: gexp("fit", "ball-bearings", "--method", "gibbs", "--target", "survival:50", "--seed", seed, "--json").json
+    fit = lambda seed: (
+        gexp(
+            "fit", "ball-bearings", "--method", "gibbs", "--target", "survival:50", "--seed", seed, "--json"
+        ).json
+    )
     first = fit(1)
     assert first == fit(1) != fit(2) and first["diagnostics"]["gibbs"]["rhat"]["alpha"] < 1.01
 
@@ -41,11 +65,16 @@ def test_a_sampler_is_seeded_and_reports_its_diagnostics(gexp):
 def test_an_unusable_estimate_has_no_value_and_exits_1(gexp):
     run = gexp("fit", "ball-bearings", "--method", "lindley", "--loss", "linex:-1", "--json")
     assert run.code == 1 and "as alpha goes to infinity" in run.err
-    assert [(e["value"] is None, e["status"]) for e in run.json["estimates"]] == [(True, "does_not_exist"), (False, "ok")]
+    assert [(e["value"] is None, e["status"]) for e in run.json["estimates"]] == [
+        (True, "does_not_exist"),
+        (False, "ok"),
+    ]
 
 
 def test_a_users_family_and_file(gexp, tmp_path):
-    (tmp_path / "mine.py").write_text("import gexp_jax as gx\nmine = gx.Family.from_logsf(lambda x, r: -r * x, r=gx.positive)\n")
+    (tmp_path / "mine.py").write_text(
+        "import gexp_jax as gx\nmine = gx.Family.from_logsf(lambda x, r: -r * x, r=gx.positive)\n"
+    )
     (tmp_path / "data.csv").write_text("time,event\n1,1\n2,1\n5,0\n")
     document = gexp("fit", tmp_path / "data.csv", "--family", f"{tmp_path / 'mine.py'}:mine", "--json").json
     assert document["family"] == "mine" and document["estimates"][0]["value"] == pytest.approx(2 / 8)
@@ -85,14 +114,19 @@ def test_bad_input_exits_2_with_its_cause(gexp, options, message):
 
 def python(*arguments, **environment):
     inherited = {key: value for key, value in os.environ.items() if not key.startswith(("JAX_", "GEXP_"))}
-    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, env={**inherited, **environment})
+    done = subprocess.run(
+        [sys.executable, *arguments], capture_output=True, text=True, env={**inherited, **environment}
+    )
     assert done.returncode == 0, done.stderr
     return done
 
 
 def test_help_does_not_import_jax():
     for arguments in (["--help"], ["fit", "--help"]):
-        imported = {line.split("|")[-1].strip() for line in python("-X", "importtime", "-m", "gexp_jax", *arguments).stderr.splitlines()}
+        imported = {
+            line.split("|")[-1].strip()
+            for line in python("-X", "importtime", "-m", "gexp_jax", *arguments).stderr.splitlines()
+        }
         assert "typer" in imported and not imported & {"jax", "numpy"}
 
 
@@ -100,15 +134,17 @@ def test_importing_turns_on_float64_and_does_nothing_else():
     script = (
         "import os, sys, jax; before = dict(jax.config.values), dict(os.environ)\n"
         "import gexp_jax as gx; gx.GE, gx.mle, gx.nuts, gx.priors, gx.losses, gx.schemes, gx.numpyro_factor\n"
-        "print([key for key, value in jax.config.values.items() if value != before[0].get(key, value)], os.environ == before[1])\n"
-        "print([name for name in 'blackjax numpyro optax pandas sympy matplotlib'.split() if name in sys.modules])\n"
+        "changed = [key for key, value in jax.config.values.items() if value != before[0].get(key, value)]\n"
+        "print(changed, os.environ == before[1])\n"
+        "print([n for n in 'blackjax numpyro optax pandas sympy matplotlib'.split() if n in sys.modules])\n"
         "jax.config.update('jax_num_cpu_devices', 2)  # fails once a back end has started"
     )
     assert python("-c", script).stdout.splitlines() == ["['jax_enable_x64'] True", "[]"]
 
 
 def test_a_users_choice_of_float32_stands():
-    script = "import gexp_jax as gx; a = gx.mle(gx.GE, gx.datasets.load('ball-bearings')).params['alpha']; print(a.dtype, a)"
+    fit = "gx.mle(gx.GE, gx.datasets.load('ball-bearings'))"
+    script = f"import gexp_jax as gx; a = {fit}.params['alpha']; print(a.dtype, a)"
     dtype, alpha = python("-c", script, JAX_ENABLE_X64="0").stdout.split()
     assert dtype == "float32" and float(alpha) == pytest.approx(5.283211, rel=1e-4)
 
@@ -120,7 +156,9 @@ def test_the_cache_does_no_harm_when_damaged_or_unwritable(tmp_path):
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:100])
     again = fit(tmp_path)
-    assert (again.stdout, again.stderr) == (first.stdout, first.stderr) and not any(map(os.path.exists, entries))
+    assert (again.stdout, again.stderr) == (first.stdout, first.stderr) and not any(
+        map(os.path.exists, entries)
+    )
     (tmp_path / "file").touch()
     assert fit(tmp_path / "file" / "below").stdout == first.stdout
 

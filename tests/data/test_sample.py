@@ -8,7 +8,12 @@ from hypothesis import strategies as st
 
 import gexp_jax as gx
 
-MIXED = {"lower": [1, 2, 0, 3, 5], "upper": [1, np.inf, 4, 6, 5 + 1e-9], "count": [2, 3, 1, 1, 1], "entry": [0, 1, 0, 0, 0]}
+MIXED = {
+    "lower": [1, 2, 0, 3, 5],
+    "upper": [1, np.inf, 4, 6, 5 + 1e-9],
+    "count": [2, 3, 1, 1, 1],
+    "entry": [0, 1, 0, 0, 0],
+}
 
 
 def test_every_kind_is_recognised():
@@ -31,7 +36,11 @@ def test_removals_add_censored_units():
     assert gx.Sample([1, 2], removed=[0, 5]).describe() == "7 units: 2 failures, 5 right-censored"
 
 
-@given(st.lists(st.tuples(st.floats(0.1, 9), st.sampled_from([0, 1e-7, 1, np.inf]), st.integers(1, 4)), min_size=1))
+@given(
+    st.lists(
+        st.tuples(st.floats(0.1, 9), st.sampled_from([0, 1e-7, 1, np.inf]), st.integers(1, 4)), min_size=1
+    )
+)
 def test_a_table_gives_the_sample_back_even_after_padding(rows):
     lower, width, count = np.array(rows).T
     sample = gx.Sample(lower=lower, upper=lower + width, count=count)

@@ -41,7 +41,9 @@ def run_by_hand(kind, rng):
 
 
 def time_on_test(sample):
-    return sum((rows.time * rows.weights).sum(-1) for rows in jax.tree.map(np.asarray, dict(sample.rows)).values())
+    return sum(
+        (rows.time * rows.weights).sum(-1) for rows in jax.tree.map(np.asarray, dict(sample.rows)).values()
+    )
 
 
 @pytest.mark.parametrize("kind", SCHEMES)
@@ -52,15 +54,21 @@ def test_simulation_matches_a_test_run_by_hand(kind):
     assert np.all(batch.data.n == N) and {sample.n for sample in by_hand} == {N}
     assert stats.ttest_ind(time_on_test(batch.data), [time_on_test(s) for s in by_hand]).pvalue > 0.001
     failures = batch.data.failures + np.zeros(REPLICATES)
-    assert failures.mean() == pytest.approx(np.mean([s.failures for s in by_hand]), abs=4 * failures.std() / 600**0.5)
+    assert failures.mean() == pytest.approx(
+        np.mean([s.failures for s in by_hand]), abs=4 * failures.std() / 600**0.5
+    )
     if kind != "grouped":  # for the unit exponential, the information is the expected number of failures
         information = gx.expected_information(gx.Exponential, {"lam": 1.0}, n=N, scheme=scheme)[0, 0]
         assert information == pytest.approx(failures.mean(), abs=1e-9 + 4 * failures.std() / REPLICATES**0.5)
 
 
 def test_simulation_runs_under_jit_and_a_replicate_does_not_depend_on_their_number():
-    simulate = lambda lam, count: SCHEMES["type2"].simulate(gx.Exponential, {"lam": lam}, n=N, key=1, replicates=count)
-    np.testing.assert_allclose(jax.jit(simulate, static_argnums=1)(2.0, 3)[2].times, simulate(1.0, REPLICATES)[2].times / 2)
+    simulate = lambda lam, count: SCHEMES["type2"].simulate(
+        gx.Exponential, {"lam": lam}, n=N, key=1, replicates=count
+    )
+    np.testing.assert_allclose(
+        jax.jit(simulate, static_argnums=1)(2.0, 3)[2].times, simulate(1.0, REPLICATES)[2].times / 2
+    )
 
 
 @pytest.mark.parametrize(

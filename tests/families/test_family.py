@@ -41,7 +41,11 @@ TABLE = {
     "gamma": (gx.Gamma, {"alpha": 3.2, "lam": 2.0}, stats.gamma(3.2, scale=0.5)),
     "lognormal": (gx.Lognormal, {"mu": -0.3, "sigma": 0.8}, stats.lognorm(0.8, scale=np.exp(-0.3))),
     "from logsf": (BURR, {"c": 2.0, "k": 1.5}, stats.burr12(2, 1.5)),
-    "user's maximum": (gx.geometric(FISK, of="maximum"), {"c": 1.5, "p": 0.4}, Compound(stats.fisk(1.5), 0.4, False)),
+    "user's maximum": (
+        gx.geometric(FISK, of="maximum"),
+        {"c": 1.5, "p": 0.4},
+        Compound(stats.fisk(1.5), 0.4, False),
+    ),
     "user's exponentiated": (gx.exponentiate(FISK, parameter="d"), {"d": 2.0, "c": 1.5}, stats.burr(1.5, 2)),
 }
 
@@ -51,7 +55,9 @@ def test_every_function_matches_scipy(name):
     family, params, reference = TABLE[name]
     np.testing.assert_allclose(family.pdf(X, **params), reference.pdf(X), rtol=1e-10)
     np.testing.assert_allclose(family.cdf(X, **params), reference.cdf(X), rtol=1e-10)
-    np.testing.assert_allclose(family.cumulative_hazard(X, **params), -np.log(reference.sf(X)), rtol=1e-9, atol=1e-15)
+    np.testing.assert_allclose(
+        family.cumulative_hazard(X, **params), -np.log(reference.sf(X)), rtol=1e-9, atol=1e-15
+    )
     np.testing.assert_allclose(family.hazard(X, **params), reference.pdf(X) / reference.sf(X), rtol=1e-9)
     times = np.asarray(family.quantile(Q, **params))
     np.testing.assert_allclose(reference.cdf(times), Q, rtol=1e-9)
@@ -82,7 +88,10 @@ def test_a_density_alone_gives_both_tails(log_shape, log_ratio):
     shape = np.exp(log_shape)
     x = max(shape, 1) * np.exp(log_ratio)
     with mp.workdps(40):
-        lower, upper = mp.gammainc(shape, 0, x, regularized=True), mp.gammainc(shape, x, mp.inf, regularized=True)
+        lower, upper = (
+            mp.gammainc(shape, 0, x, regularized=True),
+            mp.gammainc(shape, x, mp.inf, regularized=True),
+        )
     assert gx.Gamma.logcdf(x, alpha=shape, lam=1) == pytest.approx(float(mp.log(lower)), rel=1e-9, abs=1e-11)
     assert gx.Gamma.logsf(x, alpha=shape, lam=1) == pytest.approx(float(mp.log(upper)), rel=1e-9, abs=1e-11)
 
@@ -92,12 +101,17 @@ def test_a_density_alone_has_three_derivatives_under_censoring():
     found = gx.loglik_derivatives(gx.Gamma.fix(lam=1), sample, {"alpha": 2.3})
     with mp.workdps(30):
         loglik = lambda a: sum(mp.log(mp.gammainc(a, t, mp.inf, regularized=True)) for t in (0.4, 9))
-        np.testing.assert_allclose([np.ravel(d)[0] for d in found], [float(d) for d in mp.diffs(loglik, 2.3, 3)], rtol=1e-9)
+        np.testing.assert_allclose(
+            [np.ravel(d)[0] for d in found], [float(d) for d in mp.diffs(loglik, 2.3, 3)], rtol=1e-9
+        )
 
 
 def test_a_tail_that_the_rule_cannot_resolve_is_nan_rather_than_wrong():
     def logpdf(x, s):
-        modes = [-(((jnp.log(x) - m) / sd) ** 2) / 2 - jnp.log(2 * sd * x * np.sqrt(2 * np.pi)) for m, sd in ((0, 1), (3, s))]
+        modes = [
+            -(((jnp.log(x) - m) / sd) ** 2) / 2 - jnp.log(2 * sd * x * np.sqrt(2 * np.pi))
+            for m, sd in ((0, 1), (3, s))
+        ]
         return jnp.logaddexp(*modes)
 
     mixture = gx.Family.from_logpdf(logpdf, s=gx.positive)

@@ -61,18 +61,30 @@ def test_linex_limits_with_one_unknown():
     x = np.array([0.3, 0.6, 0.9, 1.4, 2.0])
     q = -np.log(-np.expm1(-x)).sum()
     post = gx.lindley(gx.GE.fix(lam=1), x, prior=gx.priors.gamma(shape=3, rate=3))
-    assert exists(post, "alpha", gx.losses.linex(-0.99 * (3 + q))) and not exists(post, "alpha", gx.losses.linex(-1.01 * (3 + q)))
+    assert exists(post, "alpha", gx.losses.linex(-0.99 * (3 + q))) and not exists(
+        post, "alpha", gx.losses.linex(-1.01 * (3 + q))
+    )
     # exp(-c H) = R^c, and R falls like alpha as alpha goes to 0: the limit is -(n + shape).
-    assert exists(post, "cumulative_hazard:0.5", "linex:-7.5") and not exists(post, "cumulative_hazard:0.5", "linex:-8.5")
+    assert exists(post, "cumulative_hazard:0.5", "linex:-7.5") and not exists(
+        post, "cumulative_hazard:0.5", "linex:-8.5"
+    )
     counts = np.array([7, 6, 4, 2, 1])
     limit = 2 - counts[:4] @ np.log(-np.expm1(-np.arange(1.0, 5)))
-    post = gx.lindley(gx.GE.fix(lam=1), gx.schemes.grouped([1, 2, 3, 4]).observe(counts), prior=gx.priors.gamma(shape=2, rate=2))
-    assert exists(post, "alpha", gx.losses.linex(-0.99 * limit)) and not exists(post, "alpha", gx.losses.linex(-1.01 * limit))
+    post = gx.lindley(
+        gx.GE.fix(lam=1),
+        gx.schemes.grouped([1, 2, 3, 4]).observe(counts),
+        prior=gx.priors.gamma(shape=2, rate=2),
+    )
+    assert exists(post, "alpha", gx.losses.linex(-0.99 * limit)) and not exists(
+        post, "alpha", gx.losses.linex(-1.01 * limit)
+    )
 
 
 @pytest.mark.filterwarnings("ignore::gexp_jax.errors.StatusWarning")
 def test_linex_of_the_weibull_shape_when_all_times_are_below_one():
-    post = gx.quadrature(EW1, np.linspace(0.1, 0.95, 12), prior=gx.priors.nassar_eissa(shape=3, mean=4), nodes=65)
+    post = gx.quadrature(
+        EW1, np.linspace(0.1, 0.95, 12), prior=gx.priors.nassar_eissa(shape=3, mean=4), nodes=65
+    )
     low, high = (post.estimates([("beta", loss)])[0] for loss in ("linex:-0.24", "linex:-0.26"))
     assert low.status != "does_not_exist" and high.status == "does_not_exist"
 

@@ -36,10 +36,14 @@ def test_both_bootstraps_of_an_exponential_rate(bearings):
     parametric = gx.bootstrap(fit, key=0, kind="parametric", replicates=4000)
     exact = stats.invgamma(23, scale=23 * fit.params["lam"])
     found = parametric.estimate("lam")
-    assert (found.stderr, found.lower, found.upper) == pytest.approx((exact.std(), *exact.interval(0.95)), rel=0.04)
+    assert (found.stderr, found.lower, found.upper) == pytest.approx(
+        (exact.std(), *exact.interval(0.95)), rel=0.04
+    )
     assert parametric.bias("lam") == pytest.approx(fit.params["lam"] / 22, abs=4 * exact.std() / 4000**0.5)
     means = 1 / gx.bootstrap(fit, key=0, replicates=4000).fits.params["lam"]
-    assert (means.mean(), means.std()) == pytest.approx((bearings.times.mean(), bearings.times.std() / 23**0.5), rel=0.04)
+    assert (means.mean(), means.std()) == pytest.approx(
+        (bearings.times.mean(), bearings.times.std() / 23**0.5), rel=0.04
+    )
 
 
 def test_failed_resamples_are_counted_and_can_spoil_an_interval():

@@ -38,7 +38,9 @@ def numpy_loglik(name, table, params):
     terms = np.where(lower == upper, log_f, np.where(lower == 0, low_cdf, low_sf))
     if (between := (lower > 0) & (lower < upper) & np.isfinite(upper)).any():
         _, high_cdf, high_sf = log_functions(name, upper, **params)
-        inner = np.where(high_cdf < -0.7, high_cdf + log1mexp(high_cdf - low_cdf), low_sf + log1mexp(low_sf - high_sf))
+        inner = np.where(
+            high_cdf < -0.7, high_cdf + log1mexp(high_cdf - low_cdf), low_sf + log1mexp(low_sf - high_sf)
+        )
         terms = np.where(between, inner, terms)
     return terms @ table["count"]
 
@@ -63,11 +65,15 @@ def random_case(family, rng):
         end = [np.inf, stop, x[r - 1], min(stop, x[r - 1]), max(stop, x[r - 1])][kind]
         seen = x[x <= end]
         count = np.append(np.ones(len(seen)), n - len(seen))
-        return truth, gx.Sample(np.append(seen, min(end, x[-1])), event=np.arange(len(count)) < len(seen), count=count)
+        return truth, gx.Sample(
+            np.append(seen, min(end, x[-1])), event=np.arange(len(count)) < len(seen), count=count
+        )
     if kind == 5:
         removed = rng.multinomial(n - r, np.ones(r) / r)
         at_risk = np.cumsum(removed[::-1] + 1)[::-1]
-        return truth, gx.schemes.progressive(removed).observe(at(-np.expm1(-np.cumsum(rng.exponential(size=r) / at_risk))))
+        return truth, gx.schemes.progressive(removed).observe(
+            at(-np.expm1(-np.cumsum(rng.exponential(size=r) / at_risk)))
+        )
     if kind == 6:
         limits = at(rng.random(n) ** 0.4)
         return truth, gx.Sample(np.minimum(x, limits), event=x <= limits)
@@ -77,12 +83,17 @@ def random_case(family, rng):
 
 def best_of_scipy(family, sample, starts, rng):
     table, names = sample.table(), family.parameters
-    to_u = lambda name, v: special.logit(np.clip(v, 1e-3, 1)) if name == "p" else v if name == "mu" else np.log(v)
+    to_u = lambda name, v: (
+        special.logit(np.clip(v, 1e-3, 1)) if name == "p" else v if name == "mu" else np.log(v)
+    )
     from_u = lambda name, u: special.expit(u) if name == "p" else u if name == "mu" else np.exp(u)
 
     def cost(u):
         # Beyond these bounds NumPy's own rounding would pass for likelihood.
-        if any(abs(v) > {"p": 25, "beta": 20, "alpha": 20 if family is gx.Gamma else 300}.get(n, 300) for n, v in zip(names, u)):
+        if any(
+            abs(v) > {"p": 25, "beta": 20, "alpha": 20 if family is gx.Gamma else 300}.get(n, 300)
+            for n, v in zip(names, u)
+        ):
             return 1e30
         value = numpy_loglik(family.name, table, {name: from_u(name, v) for name, v in zip(names, u)})
         return -value if np.isfinite(value) else 1e30
@@ -94,7 +105,9 @@ def best_of_scipy(family, sample, starts, rng):
         points.append(points[0] + np.array([-4, 4, -np.log(1.05 * largest) - points[0][2], 0])[: len(names)])
     with np.errstate(all="ignore"):
         options = {"xatol": 1e-6, "fatol": 1e-9, "maxfev": 250 * len(names), "adaptive": len(names) > 2}
-        return -min(optimize.minimize(cost, point, method="Nelder-Mead", options=options).fun for point in points)
+        return -min(
+            optimize.minimize(cost, point, method="Nelder-Mead", options=options).fun for point in points
+        )
 
 
 def run_cases(family, count, seed):
@@ -113,7 +126,9 @@ def run_cases(family, count, seed):
             if statuses[-1] in ("ok", "boundary"):
                 params = {name: values[index] for name, values in fits.params.items()}
                 with np.errstate(all="ignore"):
-                    assert fits.loglik[index] == pytest.approx(numpy_loglik(family.name, sample.table(), params), abs=1e-7)
+                    assert fits.loglik[index] == pytest.approx(
+                        numpy_loglik(family.name, sample.table(), params), abs=1e-7
+                    )
                 gap = best_of_scipy(family, sample, [truth, params], rng) - fits.loglik[index]
                 if gap > 1e-6:
                     beaten.append((gap, params, sample))

@@ -10,7 +10,9 @@ import gexp_jax as gx
 from gexp_jax.numerics.compilation import trace_counts
 
 EWG1, EW1 = gx.EWG.fix(lam=1.0), gx.EW.fix(lam=1.0)
-TYPE2 = gx.schemes.type2(12).observe([0.218, 0.395, 0.467, 0.59, 0.704, 0.811, 0.876, 1.013, 1.102, 1.187, 1.294, 1.431], n=15)
+TYPE2 = gx.schemes.type2(12).observe(
+    [0.218, 0.395, 0.467, 0.59, 0.704, 0.811, 0.876, 1.013, 1.102, 1.187, 1.294, 1.431], n=15
+)
 
 
 def failing(status, family, data):
@@ -26,8 +28,12 @@ def test_bearings(bearings):
     assert fit.params == pytest.approx({"alpha": 5.28321118739706, "lam": 0.0322960909515904}, rel=1e-12)
     assert fit.stderr == pytest.approx({"alpha": 2.04922113535098, "lam": 0.00642412680087963}, rel=1e-8)
     assert (fit.loglik, fit.aic) == pytest.approx((-112.976220944588, 229.952441889176), rel=1e-13)
-    assert fit.aicc - fit.aic == pytest.approx(12 / 20) and fit.bic - fit.aic == pytest.approx(2 * np.log(23) - 4)
-    np.testing.assert_allclose(fit.information, [[0.824008883126545, -221.637334032721], [-221.637334032721, 83845.8047460818]])
+    assert fit.aicc - fit.aic == pytest.approx(12 / 20) and fit.bic - fit.aic == pytest.approx(
+        2 * np.log(23) - 4
+    )
+    np.testing.assert_allclose(
+        fit.information, [[0.824008883126545, -221.637334032721], [-221.637334032721, 83845.8047460818]]
+    )
     np.testing.assert_allclose(fit.covariance @ fit.information, np.eye(2), atol=1e-5)
     assert "alpha=5.28321 ± 2.049" in repr(fit) and list(fit.to_frame()["target"]) == ["alpha", "lam"]
 
@@ -38,9 +44,13 @@ def test_delta_method_intervals(bearings):
     assert (wald.lower, wald.upper) == pytest.approx((1.26681156575087, 9.29961080904326), rel=1e-8)
     alpha, curve, ratio = fit.estimates(["alpha", gx.survival([50.0, 1e4]), lambda alpha, lam: alpha / lam])
     assert alpha.upper == pytest.approx(alpha.value * np.exp(z * alpha.stderr / alpha.value))
-    assert (curve.value[0], curve.stderr[0]) == pytest.approx((0.690206691745717, 0.0766143495900116), rel=1e-8)
+    assert (curve.value[0], curve.stderr[0]) == pytest.approx(
+        (0.690206691745717, 0.0766143495900116), rel=1e-8
+    )
     logit = lambda s: np.log(s / (1 - s))
-    assert logit(curve.upper[0]) - logit(curve.value[0]) == pytest.approx(z * 0.07661435 / 0.69020669 / 0.30979331)
+    assert logit(curve.upper[0]) - logit(curve.value[0]) == pytest.approx(
+        z * 0.07661435 / 0.69020669 / 0.30979331
+    )
     assert 0 < curve.lower[1] < curve.value[1] < curve.upper[1] < 1
     gradient = np.array([1, -ratio.value]) / fit.params["lam"]
     assert ratio.stderr == pytest.approx(np.sqrt(gradient @ fit.covariance @ gradient))
@@ -49,8 +59,15 @@ def test_delta_method_intervals(bearings):
 @given(st.sampled_from([-9.0, 9.0]) | st.floats(-100, 100))
 def test_the_unit_of_time_does_not_matter(bearings, power):
     ge, ew = (gx.mle(family, bearings.rescaled(10**power)) for family in (gx.GE, gx.EW))
-    assert (ge.params["alpha"], ge.params["lam"] * 10**power) == pytest.approx((5.28321118739706, 0.0322960909515904), rel=1e-10)
-    found = ew.params["alpha"], ew.params["beta"], 1 / ew.params["lam"] / 10**power, ew.loglik + 23 * power * np.log(10)
+    assert (ge.params["alpha"], ge.params["lam"] * 10**power) == pytest.approx(
+        (5.28321118739706, 0.0322960909515904), rel=1e-10
+    )
+    found = (
+        ew.params["alpha"],
+        ew.params["beta"],
+        1 / ew.params["lam"] / 10**power,
+        ew.loglik + 23 * power * np.log(10),
+    )
     assert found == pytest.approx((4.740290, 1.044816, 33.62385, -112.973954), rel=5e-7)
 
 
@@ -58,9 +75,13 @@ def test_indomethacin_by_newton_and_by_em():
     data = gx.datasets.load("indomethacin")
     by_em = gx.em(EWG1, data)
     for fit in (gx.mle(EWG1, data), by_em):
-        assert fit.params == pytest.approx({"p": 0.767224650456819, "beta": 1.02105938827691, "alpha": 1.31253639871449}, rel=1e-9)
+        assert fit.params == pytest.approx(
+            {"p": 0.767224650456819, "beta": 1.02105938827691, "alpha": 1.31253639871449}, rel=1e-9
+        )
         assert fit.aic == pytest.approx(64.9393018106157, rel=1e-12)
-    assert np.diff(by_em.trace).min() > -1e-12 and by_em.trace[0] < by_em.trace[-1] == pytest.approx(by_em.loglik)
+    assert np.diff(by_em.trace).min() > -1e-12 and by_em.trace[0] < by_em.trace[-1] == pytest.approx(
+        by_em.loglik
+    )
 
 
 def test_em_under_censoring_and_when_cut_short():
@@ -77,13 +98,17 @@ def test_em_under_censoring_and_when_cut_short():
 
 def test_worked_examples():
     known = gx.mle(gx.EW.fix(lam=1, beta=2), TYPE2)
-    assert (known.params["alpha"], known.loglik) == pytest.approx((1.2738178251142, -11.0184410376062), rel=1e-11)
+    assert (known.params["alpha"], known.loglik) == pytest.approx(
+        (1.2738178251142, -11.0184410376062), rel=1e-11
+    )
     both = gx.mle(EW1, TYPE2)
     assert both.params == pytest.approx({"alpha": 1.39659679868766, "beta": 1.69676209698924}, rel=1e-11)
     found = [e.value for e in both.estimates(["survival:0.5", "hazard:0.5", "cumulative_hazard:0.5"])]
     assert found == pytest.approx([0.843143217841981, 0.752693705193994, 0.170618444731562], rel=1e-11)
     grouped = gx.mle(gx.GE, gx.schemes.grouped([1, 2, 3, 4]).observe([7, 6, 4, 2, 1]))
-    assert (*grouped.params.values(), grouped.loglik) == pytest.approx((1.90335405661539, 0.84236030312645, -28.7508906249877))
+    assert (*grouped.params.values(), grouped.loglik) == pytest.approx(
+        (1.90335405661539, 0.84236030312645, -28.7508906249877)
+    )
 
 
 @pytest.mark.parametrize("data", [[3.0], [2.0] * 3])
@@ -112,7 +137,9 @@ def test_a_maximum_at_p_zero_is_a_boundary():
 
 
 def test_a_fifth_of_small_type2_samples_have_no_maximum():
-    batch = gx.schemes.type2(20).simulate(EW1, {"alpha": 0.4811, "beta": 1.1678}, n=25, key=0, replicates=1000)
+    batch = gx.schemes.type2(20).simulate(
+        EW1, {"alpha": 0.4811, "beta": 1.1678}, n=25, key=0, replicates=1000
+    )
     fits = gx.mle(EW1, batch)
     counts = fits.status.counts()
     assert set(counts) == {"ok", "no_finite_maximum"}
@@ -121,14 +148,16 @@ def test_a_fifth_of_small_type2_samples_have_no_maximum():
     times = np.asarray(batch.data.rows["exact"].time)
     k = np.geomspace(0.05, 5, 3000)[:, None]
     with np.errstate(invalid="ignore"):
-        limit = (20 * np.log(k) + (k - 1) * np.log(times).sum(1) + 5 * np.log1p(-times[:, -1] ** k)).max(0)
+        limit = (20 * np.log(k) + (k - 1) * np.log(times).sum(1) + 5 * np.log1p(-(times[:, -1] ** k))).max(0)
     assert not np.any(limit > fits.loglik + 1e-6)
     assert np.all(abs(limit - fits.loglik)[fits.status == "no_finite_maximum"] < 1e-4)
 
 
 HARD = {
     "5 failures, 100 censored": gx.Sample([1, 2, 3, 4, 5, 6], event=[1] * 5 + [0], count=[1] * 5 + [100]),
-    "28 of 4000": gx.Sample([*np.linspace(0.1, 45, 28) ** 1.5, 1370], event=[1] * 28 + [0], count=[1] * 28 + [3972]),
+    "28 of 4000": gx.Sample(
+        [*np.linspace(0.1, 45, 28) ** 1.5, 1370], event=[1] * 28 + [0], count=[1] * 28 + [3972]
+    ),
     "ties": gx.Sample([1, 2, 3, 4, 5, 6], event=[1] * 5 + [0], count=[40, 300, 41, 3, 1, 1]),
     "six orders": gx.Sample(lower=[1, 10, 100, 1e3, 1e4, 1e5], upper=[10, 100, 1e3, 1e4, 1e5, 1e6]),
 }
@@ -142,9 +171,13 @@ def test_hard_inputs_with_a_maximum(name):
     def cost(u):
         f = stats.weibull_min(np.exp(u[0]), scale=np.exp(-u[1]))
         with np.errstate(divide="ignore"):
-            return -np.where(lower == upper, f.logpdf(lower), np.log(f.sf(lower) - f.sf(upper))) @ table["count"]
+            return (
+                -np.where(lower == upper, f.logpdf(lower), np.log(f.sf(lower) - f.sf(upper))) @ table["count"]
+            )
 
-    best = optimize.minimize(cost, [-1, -np.log(lower.max())], method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-12})
+    best = optimize.minimize(
+        cost, [-1, -np.log(lower.max())], method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-12}
+    )
     fit = gx.mle(gx.Weibull, HARD[name])
     assert fit.status == "ok" and fit.loglik == pytest.approx(-best.fun, abs=1e-8)
     np.testing.assert_allclose(np.log(list(fit.params.values())), best.x, atol=1e-4)
@@ -176,7 +209,9 @@ def test_a_users_family_needs_nothing_else():
 
 
 def test_a_naive_family_without_hints_is_fitted_at_any_scale(bearings):
-    naive = gx.Family.from_logcdf(lambda x, a, b: a * jnp.log1p(-jnp.exp(-b * x)), a=gx.positive, b=gx.positive)
+    naive = gx.Family.from_logcdf(
+        lambda x, a, b: a * jnp.log1p(-jnp.exp(-b * x)), a=gx.positive, b=gx.positive
+    )
     for unit in (1e-9, 1, 1e9):
         assert gx.mle(naive, bearings.rescaled(unit)).params["a"] == pytest.approx(5.28321118739706, rel=1e-9)
 
@@ -184,7 +219,9 @@ def test_a_naive_family_without_hints_is_fitted_at_any_scale(bearings):
 def regression(size):
     def loglik(data, sigma, **slopes):
         design, y = data
-        return jax.scipy.stats.norm.logpdf(y, design @ jnp.array([slopes[f"b{j}"] for j in range(size)]), sigma).sum()
+        return jax.scipy.stats.norm.logpdf(
+            y, design @ jnp.array([slopes[f"b{j}"] for j in range(size)]), sigma
+        ).sum()
 
     rng = np.random.default_rng(size)
     design = rng.normal(size=(60, size))
@@ -222,8 +259,14 @@ def test_a_batch_under_jit_and_vmap_matches_single_fits(bearings):
 
 def test_new_sizes_and_constants_compile_nothing():
     def analyse(n, k):
-        post = gx.lindley(gx.GE.fix(alpha=k), np.linspace(1, 3, n) ** 2, prior=gx.priors.gamma(shape=k, rate=1 / k))
-        assert post.estimate(gx.survival(k), gx.losses.linex(k)).status == post.fit.estimate(gx.hazard(k)).status == "ok"
+        post = gx.lindley(
+            gx.GE.fix(alpha=k), np.linspace(1, 3, n) ** 2, prior=gx.priors.gamma(shape=k, rate=1 / k)
+        )
+        assert (
+            post.estimate(gx.survival(k), gx.losses.linex(k)).status
+            == post.fit.estimate(gx.hazard(k)).status
+            == "ok"
+        )
 
     analyse(9, 2)
     before = trace_counts.copy()

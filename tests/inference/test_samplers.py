@@ -33,7 +33,9 @@ def test_each_sampler_agrees_with_quadrature(name, bearings):
 def test_monte_carlo_errors_are_the_spread_over_seeds(bearings):
     for sampler in (gx.importance, gx.gibbs):
         estimates = [sampler(gx.GE, bearings, key=seed).estimates(REQUESTS)[0] for seed in range(30)]
-        assert np.std([e.value for e in estimates]) / np.mean([e.error for e in estimates]) == pytest.approx(1, abs=0.35)
+        assert np.std([e.value for e in estimates]) / np.mean([e.error for e in estimates]) == pytest.approx(
+            1, abs=0.35
+        )
 
 
 def test_intervals_density_and_export_from_draws(bearings):
@@ -41,7 +43,9 @@ def test_intervals_density_and_export_from_draws(bearings):
     equal, shortest = post.interval("alpha"), post.interval("alpha", kind="hpd")
     assert (equal.lower, equal.upper) == pytest.approx((2.27289, 10.5676), abs=4 * equal.error)
     assert shortest.upper - shortest.lower < equal.upper - equal.lower
-    assert np.mean((post.draws["alpha"] > shortest.lower) & (post.draws["alpha"] < shortest.upper)) == pytest.approx(0.95, abs=1e-3)
+    assert np.mean(
+        (post.draws["alpha"] > shortest.lower) & (post.draws["alpha"] < shortest.upper)
+    ) == pytest.approx(0.95, abs=1e-3)
     assert post.marginal_density("alpha", 5.0) == pytest.approx(0.2038, rel=0.1)
     assert max(post.diagnostics["rhat"].values()) < 1.01 and min(post.diagnostics["ess_bulk"].values()) > 5000
     np.testing.assert_array_equal(post.to_arviz().posterior["lam"], post.draws["lam"])
@@ -61,7 +65,9 @@ def test_short_chains_are_not_converged(bearings):
 def test_grad_through_a_sampler_reweights_its_draws():
     x = np.linspace(0.5, 3, 20)
     prior = lambda rate: gx.priors.gamma(shape=2, rate=rate)
-    mean = lambda rate: gx.importance(gx.Exponential, x, prior=prior(rate), key=0, check=False).estimate("lam").value
+    mean = lambda rate: (
+        gx.importance(gx.Exponential, x, prior=prior(rate), key=0, check=False).estimate("lam").value
+    )
     assert jax.jit(jax.grad(mean))(1.5) == pytest.approx(-22 / (x.sum() + 1.5) ** 2, rel=0.05)
 
 
@@ -78,12 +84,16 @@ def test_a_family_inside_a_hierarchical_numpyro_model():
         lam = numpyro.sample("lam", dist.LogNormal(centre, 1).expand([3]))
         alpha = numpyro.sample("alpha", dist.LogNormal(0, 1))
         numpyro.sample("seen", gx.numpyro_distribution(gx.GE, alpha=alpha, lam=lam[group[60:]]), obs=x[60:])
-        gx.numpyro_factor("censored", gx.GE, np.minimum(x[:60], 4), {"alpha": alpha, "lam": lam[0]}, event=x[:60] < 4)
+        gx.numpyro_factor(
+            "censored", gx.GE, np.minimum(x[:60], 4), {"alpha": alpha, "lam": lam[0]}, event=x[:60] < 4
+        )
 
     run = MCMC(NUTS(model), num_warmup=300, num_samples=500, progress_bar=False)
     run.run(jax.random.key(0))
     draws = {name: np.asarray(values) for name, values in run.get_samples().items()}
-    assert np.all(abs(draws["lam"].mean(0) - rates) < 3 * draws["lam"].std(0)) and np.all(draws["lam"].std(0) < 0.2 * rates)
+    assert np.all(abs(draws["lam"].mean(0) - rates) < 3 * draws["lam"].std(0)) and np.all(
+        draws["lam"].std(0) < 0.2 * rates
+    )
     assert abs(draws["alpha"].mean() - 2) < 3 * draws["alpha"].std()
 
 
@@ -91,11 +101,15 @@ def test_the_numpyro_factor_is_right_far_in_the_tail():
     from numpyro.infer.util import log_density
 
     def log_joint(lam):
-        model = lambda: gx.numpyro_factor("y", gx.GE, gx.Sample([100.0], event=[0]), {"alpha": 2.0, "lam": lam})
+        model = lambda: gx.numpyro_factor(
+            "y", gx.GE, gx.Sample([100.0], event=[0]), {"alpha": 2.0, "lam": lam}
+        )
         return log_density(model, (), {}, {})[0]
 
     assert jax.jit(jax.value_and_grad(log_joint))(1.0) == pytest.approx((np.log(2) - 100, -100))
-    passed = jax.jit(lambda d: d.log_prob(1.0))(gx.numpyro_distribution(gx.Weibull.fix(beta=2), lam=jnp.ones(2)))
+    passed = jax.jit(lambda d: d.log_prob(1.0))(
+        gx.numpyro_distribution(gx.Weibull.fix(beta=2), lam=jnp.ones(2))
+    )
     np.testing.assert_allclose(passed, [np.log(2) - 1] * 2)
 
 
@@ -106,9 +120,15 @@ def test_every_batched_method_lowers_for_cuda(name, monkeypatch):
 
     def estimate(x):
         family = gx.geometric(gx.Exponential) if name == "em" else gx.GE
-        return getattr(gx, name)(family, gx.batch(x), **({"key": 0} if name in RANDOM else {})).estimate("lam").value
+        return (
+            getattr(gx, name)(family, gx.batch(x), **({"key": 0} if name in RANDOM else {}))
+            .estimate("lam")
+            .value
+        )
 
-    text = jax.export.export(jax.jit(estimate), platforms=["cuda"])(jax.ShapeDtypeStruct((20_000, 50), float)).mlir_module()
+    text = jax.export.export(jax.jit(estimate), platforms=["cuda"])(
+        jax.ShapeDtypeStruct((20_000, 50), float)
+    ).mlir_module()
     assert "callback" not in text
     assert "tensor<50x20000xf64>" in text  # one block holds the whole batch, with the replicates last
 
@@ -134,9 +154,16 @@ def test_simulation_based_calibration(name):
 @pytest.mark.parametrize("family", [gx.Gamma, gx.Lognormal, gx.EEG.fix(alpha=2)], ids=str)
 def test_every_method_on_a_censored_batch(name, family):
     x = stats.weibull_min(1.4).ppf((np.arange(4) + 0.5) / 4)
-    samples = [gx.Sample(lower=[*x, 0, 1, 2.5 + k], upper=[*x, 0.1, 2, np.inf], count=40, entry=[0.01] * 4 + [0] * 3) for k in (1, 3)]
+    samples = [
+        gx.Sample(lower=[*x, 0, 1, 2.5 + k], upper=[*x, 0.1, 2, np.inf], count=40, entry=[0.01] * 4 + [0] * 3)
+        for k in (1, 3)
+    ]
     requests = [("survival:1", "squared"), ("hazard:1", "linex:2")]
     options = {"key": 0, "draws": 600} if name in RANDOM else {}
     found = BAYESIAN[name](family, gx.batch(samples), prior="weak", **options).estimates(requests)
-    for estimate, exact in zip(found, gx.quadrature(family, samples[1], prior="weak", nodes=65).estimates(requests)):
-        assert estimate.value[1] == pytest.approx(exact.value, rel=1e-3, abs=4 * np.max(estimate.error if name in RANDOM else 0))
+    for estimate, exact in zip(
+        found, gx.quadrature(family, samples[1], prior="weak", nodes=65).estimates(requests)
+    ):
+        assert estimate.value[1] == pytest.approx(
+            exact.value, rel=1e-3, abs=4 * np.max(estimate.error if name in RANDOM else 0)
+        )

@@ -11,7 +11,9 @@ SCIPY = stats.exponweib(2.5, 1, scale=1 / 0.8)
 
 
 def test_every_kind_of_observation_matches_scipy():
-    sample = gx.Sample(lower=[1, 2, 0, 3, 0], upper=[1, np.inf, 4, 6, 2], count=[2, 3, 1, 1, 1], entry=[0.5, 1, 0, 0, 1.5])
+    sample = gx.Sample(
+        lower=[1, 2, 0, 3, 0], upper=[1, np.inf, 4, 6, 2], count=[2, 3, 1, 1, 1], entry=[0.5, 1, 0, 0, 1.5]
+    )
     f = SCIPY
     expected = 2 * (f.logpdf(1) - f.logsf(0.5)) + 3 * (f.logsf(2) - f.logsf(1)) + f.logcdf(4)
     expected += np.log(f.cdf(6) - f.cdf(3)) + np.log((f.cdf(2) - f.cdf(1.5)) / f.sf(1.5))
@@ -20,15 +22,30 @@ def test_every_kind_of_observation_matches_scipy():
 
 @pytest.mark.parametrize(
     ("lower", "upper"),
-    [(1, 1 + 1e-13), (1, 1 + 9e-5), (1, 1 + 2e-4), (1e-30, 2e-30), (600, 601), (2000, 2000.001), (1e-3, 1e5), (5, 1e300)],
+    [
+        (1, 1 + 1e-13),
+        (1, 1 + 9e-5),
+        (1, 1 + 2e-4),
+        (1e-30, 2e-30),
+        (600, 601),
+        (2000, 2000.001),
+        (1e-3, 1e5),
+        (5, 1e300),
+    ],
 )
 def test_intervals_hold_when_narrow_or_far_in_a_tail(lower, upper):
     # Both interval kinds are always present, so that one program serves every case.
     bounds = [(lower, upper), (2, 3), (2, 2.00001)]
-    found = gx.loglik_derivatives(gx.GE.fix(alpha=2.5), gx.Sample(lower=[a for a, _ in bounds], upper=[b for _, b in bounds]), {"lam": 0.8})
+    found = gx.loglik_derivatives(
+        gx.GE.fix(alpha=2.5),
+        gx.Sample(lower=[a for a, _ in bounds], upper=[b for _, b in bounds]),
+        {"lam": 0.8},
+    )
     with mp.workdps(900):
         cdf = lambda t, lam: (-mp.expm1(-lam * min(mp.mpf(t), 1e6))) ** 2.5
-        exact = mp.diffs(lambda lam: sum(mp.log(cdf(b, lam) - cdf(a, lam)) for a, b in bounds), mp.mpf(0.8), 3)
+        exact = mp.diffs(
+            lambda lam: sum(mp.log(cdf(b, lam) - cdf(a, lam)) for a, b in bounds), mp.mpf(0.8), 3
+        )
         np.testing.assert_allclose([np.ravel(d)[0] for d in found], [float(d) for d in exact], rtol=1e-9)
 
 
@@ -57,7 +74,9 @@ def test_expected_information_under_censoring_is_the_mean_observed_information(k
     """For the exponent of GE, -l'' is 1 / alpha² for a failure, and a function of F for a censored unit."""
     alpha, n = 1.7, 200
     censored = lambda q: q * (np.log(q) / alpha) ** 2 / (1 - q) ** 2
-    mean_at = lambda density: integrate.quad(lambda q: censored(q) * density(q), 0, 1, points=[0.8], epsrel=1e-12)[0]
+    mean_at = lambda density: integrate.quad(
+        lambda q: censored(q) * density(q), 0, 1, points=[0.8], epsrel=1e-12
+    )[0]
     if kind == "type1":
         scheme, q = gx.schemes.type1(1.2), (1 - np.exp(-1.2)) ** alpha
         expected = n * q / alpha**2 + n * (1 - q) * censored(q)

@@ -15,11 +15,17 @@ X = np.array([0.3, 1.7, 2.5])
 
 FUNCTIONS = {
     "powers": lambda u: jnp.sum(X ** u[0]) / u[1] + u[0] ** u[1] + (-u[0]) ** 3.0 + u[1] ** -2,
-    "logs": lambda u: jnp.log1p(u[0] * u[1]) * jnp.expm1(u[0]) + jnp.log(jnp.exp(u[1])) - gammaln(u[0] + u[1]),
+    "logs": lambda u: (
+        jnp.log1p(u[0] * u[1]) * jnp.expm1(u[0]) + jnp.log(jnp.exp(u[1])) - gammaln(u[0] + u[1])
+    ),
     "custom rules": lambda u: jax.nn.softplus(u[0] * u[1]) + jnp.logaddexp(u[0], u[1]) ** 2,
-    "branches": lambda u: jnp.where(u[0] > u[1], u[0] ** 2, jnp.sin(u[1] * u[0])) * jax.lax.stop_gradient(u[1]),
+    "branches": lambda u: (
+        jnp.where(u[0] > u[1], u[0] ** 2, jnp.sin(u[1] * u[0])) * jax.lax.stop_gradient(u[1])
+    ),
     "loop": lambda u: jax.lax.scan(lambda c, x: (jnp.tanh(c * u[0] + x * u[1]), None), 0.1 * u[0], X)[0],
-    "matrix": lambda u: jnp.linalg.slogdet(jnp.array([[2 + u[0], u[1]], [u[1], 3.0]]))[1] * jnp.sort(X * u[1])[0],
+    "matrix": lambda u: (
+        jnp.linalg.slogdet(jnp.array([[2 + u[0], u[1]], [u[1], 3.0]]))[1] * jnp.sort(X * u[1])[0]
+    ),
     "linear": lambda u: 2 * u[0],
 }
 
@@ -44,9 +50,13 @@ def test_a_long_weighted_sum_is_chunked_without_loss():
     rng = np.random.default_rng(0)
     x, weights = rng.random(70_001), rng.integers(0, 3, 70_001).astype(float)
     x[weights == 0] = np.nan
-    total = jax.jit(lambda u, *data: derivatives.summed_partials(lambda v, t: v[0] ** 2 * t, u, 1, data[:1], data[1]))
+    total = jax.jit(
+        lambda u, *data: derivatives.summed_partials(lambda v, t: v[0] ** 2 * t, u, 1, data[:1], data[1])
+    )
     found = total(jnp.array([3.0]), x, weights)
-    np.testing.assert_allclose([found[()], found[(0,)]], np.array([9, 6]) * np.nansum(x * weights), rtol=1e-13)
+    np.testing.assert_allclose(
+        [found[()], found[(0,)]], np.array([9, 6]) * np.nansum(x * weights), rtol=1e-13
+    )
 
 
 @jax.jit
@@ -73,14 +83,18 @@ def test_newton_finds_a_peak_and_does_not_mistake_a_ridge_for_one():
     space = Space.of({"a": positive, "b": positive})
     banana = lambda u, _: -((1 - u[0]) ** 2) - 100 * (u[1] - u[0] ** 2) ** 2
     ridge = lambda u, _: -jnp.exp(-u[0]) - (u[0] - u[1]) ** 2
-    climb = lambda f: jax.jit(lambda u: ascend(lambda v: derivatives.expand(f, v, 2), space, u, 40))(jnp.array([-0.5, 1.0]))
+    climb = lambda f: jax.jit(lambda u: ascend(lambda v: derivatives.expand(f, v, 2), space, u, 40))(
+        jnp.array([-0.5, 1.0])
+    )
     peak = climb(banana)
     assert peak.converged and np.allclose(peak.u, 1, atol=1e-7)
     along = climb(ridge)
     assert not along.converged and along.u[0] > 10
 
 
-@pytest.mark.parametrize("constraint", [real, positive, nonnegative, unit_interval, interval(-2, 5), interval(-np.inf, 3)])
+@pytest.mark.parametrize(
+    "constraint", [real, positive, nonnegative, unit_interval, interval(-2, 5), interval(-np.inf, 3)]
+)
 def test_coordinates_round_trip_with_their_jacobian(constraint):
     @jax.jit
     def both(u):

@@ -46,7 +46,9 @@ def test_vectorisable_functions_are_within_a_few_ulp_of_numpy(name):
     x = {
         "log": np.concatenate([wide, 1 + rng.normal(0, 1e-9, 1000), rng.uniform(0.5, 2, 20_000)]),
         "log1p": np.concatenate([wide, -wide[wide < 1], rng.uniform(-1, 2, 20_000)]),
-        "expm1": np.concatenate([wide[wide < 709], -wide, rng.uniform(-40, 709.7, 20_000), rng.normal(size=20_000)]),
+        "expm1": np.concatenate(
+            [wide[wide < 709], -wide, rng.uniform(-40, 709.7, 20_000), rng.normal(size=20_000)]
+        ),
     }[name]
     np.testing.assert_allclose(getattr(special, name)(x), getattr(np, name)(x), rtol=1e-15)
 
@@ -59,7 +61,9 @@ def test_edge_cases_are_those_of_numpy(name):
 
 
 def test_log1mexp_edges():
-    np.testing.assert_array_equal(special.log1mexp(np.array([0, np.inf, -1, -50, np.nan])), [-np.inf, 0] + [np.nan] * 3)
+    np.testing.assert_array_equal(
+        special.log1mexp(np.array([0, np.inf, -1, -50, np.nan])), [-np.inf, 0] + [np.nan] * 3
+    )
 
 
 @given(st.floats(1e-200, 600))

@@ -45,7 +45,11 @@ class Whitened(NamedTuple):
         return cls(centre, whitening(covariance))
 
     def __call__(self, z: Array) -> Array:
-        return self.centre + (self.root * z[None]).sum(1)
+        """The points of `z`, of shape (..., d)."""
+        lead = tuple(range(z.ndim - 1))
+        return jnp.expand_dims(self.centre, lead) + (jnp.expand_dims(self.root, lead) * z[..., None, :]).sum(
+            -1
+        )
 
     def dispersed(self, key: Array, log_density: Callable[[Array], Array]) -> Array:
         """A start wider than the posterior, so that R-hat has something to detect."""
@@ -115,7 +119,10 @@ def _diagnose(u: Array, divergences: Array, code: Array) -> tuple[dict[str, Arra
     from blackjax.diagnostics import ess_bulk, ess_tail, rhat
 
     series = jnp.moveaxis(lax.stop_gradient(u), -1, -3)
-    found = lax.map(lambda x: {"rhat": rhat(x), "ess_bulk": ess_bulk(x), "ess_tail": ess_tail(x)}, series.reshape(-1, *series.shape[-2:]))  # fmt: skip
+    found = lax.map(
+        lambda x: {"rhat": rhat(x), "ess_bulk": ess_bulk(x), "ess_tail": ess_tail(x)},
+        series.reshape(-1, *series.shape[-2:]),
+    )
     found = {name: values.reshape(series.shape[:-2]) for name, values in found.items()}
     # A stuck chain can have a fine R-hat, so the sizes are needed too.
     mixed = (found["rhat"] <= _WORST_RHAT) & (

@@ -49,9 +49,7 @@ def _slice_chain(
         state = sweep(one_key, state, whitened)
         return state, state.position
 
-    return jax.vmap(frame)(
-        burn_and_keep(step, init(frame.dispersed(start_key, whitened), whitened), run_key, schedule)
-    )
+    return frame(burn_and_keep(step, init(frame.dispersed(start_key, whitened), whitened), run_key, schedule))
 
 
 def _draw_exponent(key: Array, given: conjugate.Conditional) -> Array:

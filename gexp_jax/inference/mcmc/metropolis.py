@@ -43,7 +43,7 @@ def _chain(density: Density, mode: Optimum, key: Array, schedule: Schedule, _: N
     start_key, run_key = jax.random.split(key)
     state = random_walk.init(frame.dispersed(start_key, log_density), log_density)
     z = burn_and_keep(sweep, (state, jnp.full(d, _FIRST_STEP, mode.u.dtype), jnp.int32(0)), run_key, schedule)
-    return jax.vmap(frame)(z), jnp.int32(0)
+    return frame(z), jnp.int32(0)
 
 
 def metropolis(
@@ -58,6 +58,6 @@ def metropolis(
     thin: int = 1,
     chains: int = 4,
 ) -> ChainPosterior:
-    """The posterior by random-walk Metropolis, one coordinate at a time, with `draws` kept from each chain."""
+    """The posterior by random-walk Metropolis within Gibbs, with `draws` kept from each chain."""
     schedule = Schedule.checked(chains, draws, burn_in, thin)
     return sample(MetropolisPosterior, _chain, bind_prior(model, data, prior)[0], key, schedule, check)

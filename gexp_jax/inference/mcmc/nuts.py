@@ -44,7 +44,7 @@ def _chain(
         return (moved, divergences), (moved.position, divergences)
 
     z, divergences = keep(step, (state, jnp.int32(0)), run_key, schedule.draws, schedule.thin)
-    return jax.vmap(frame)(z), divergences[-1]
+    return frame(z), divergences[-1]
 
 
 def nuts(
@@ -60,7 +60,10 @@ def nuts(
     chains: int = 4,
     target_acceptance: float = 0.9,
 ) -> ChainPosterior:
-    """The posterior by NUTS, with `draws` kept from each chain. Against divergences, raise `target_acceptance`."""
+    """The posterior by NUTS, with `draws` kept from each chain.
+
+    Against divergences, raise `target_acceptance`.
+    """
     if not (isinstance(target_acceptance, float) and 0 < target_acceptance < 1):
         raise SpecificationError(f"target_acceptance = {target_acceptance!r}: give a number between 0 and 1.")
     schedule = Schedule.checked(chains, draws, burn_in, thin)

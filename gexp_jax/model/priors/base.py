@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from gexp_jax.numerics.pytree import Array, as_float, is_traced, pytree, static
 
 class Prior(abc.ABC):
     """A density over the free parameters, in their own scale. Hyperparameters are JAX leaves."""
+
+    effort: ClassVar[int] = 1
+    """The cost of one evaluation, in observations."""
 
     @property
     @abc.abstractmethod
@@ -52,7 +55,9 @@ class Prior(abc.ABC):
         return f"Prior({self.label})"
 
 
-def hyperparameter(value: Any, name: str, lowest: float = 0.0, highest: float = np.inf, *, closed: bool = False) -> Array:  # fmt: skip
+def hyperparameter(
+    value: Any, name: str, lowest: float = 0.0, highest: float = np.inf, *, closed: bool = False
+) -> Array:
     """A checked number between two bounds, which it may equal if `closed`."""
     try:
         number = as_float(value)
@@ -60,7 +65,11 @@ def hyperparameter(value: Any, name: str, lowest: float = 0.0, highest: float = 
         number = np.array(np.nan)
     if number.ndim == 0 and is_traced(number):
         return number
-    if number.ndim or not np.isfinite(number) or not (lowest < number < highest or (closed and lowest <= number <= highest)):  # fmt: skip
+    if (
+        number.ndim
+        or not np.isfinite(number)
+        or not (lowest < number < highest or (closed and lowest <= number <= highest))
+    ):
         bounds = f"[{lowest:g}, {highest:g}]" if closed else f"({lowest:g}, {highest:g})"
         raise SpecificationError(f"The prior's {name} = {value!r}: give one finite number in {bounds}.")
     return number

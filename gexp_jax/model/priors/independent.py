@@ -172,7 +172,10 @@ def as_marginal(spec: Any, name: str, text: str | None = None) -> Marginal:
 
 @pytree
 class Independent(Prior):
-    """A marginal for each named parameter; `rest` serves the others, or `reciprocal` where it does not suit."""
+    """A marginal for each named parameter.
+
+    `rest` serves the others, or `reciprocal` where it does not suit.
+    """
 
     marginals: Mapping[str, Marginal]
     rest: Marginal
@@ -224,5 +227,8 @@ def reciprocal() -> Marginal:
 
 
 def gamma(*, shape: Array, rate: Array) -> Marginal:
-    """θ^(shape - 1) exp(-rate θ). Zeros give the improper limits. Alone, it serves every positive parameter."""
+    """θ^(shape - 1) exp(-rate θ).
+
+    Zeros give the improper limits. Alone, it serves every positive parameter.
+    """
     return Gamma(hyperparameter(shape, "shape", closed=True), hyperparameter(rate, "rate", closed=True))

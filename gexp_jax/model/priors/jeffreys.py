@@ -23,6 +23,8 @@ class Jeffreys(Prior):
     scheme: Scheme | None = static()
     n: int | None = static()
 
+    effort = 500
+
     @property
     def label(self) -> str:
         return "jeffreys" if self.given is None else "jeffreys_conditional"

@@ -1,4 +1,7 @@
-"""Priors from what a user gives: an object, a dict, a function, or text such as `alpha=gamma(shape=2,rate=2)`."""
+"""Priors from what a user gives.
+
+An object, a dict, a function, or text such as `alpha=gamma(shape=2,rate=2)`.
+"""
 
 import ast
 from collections.abc import Callable, Mapping, Sequence

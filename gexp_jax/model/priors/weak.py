@@ -46,7 +46,8 @@ class Weak(Prior):
 
     def log_density(self, params: Params, likelihood: Likelihood) -> Array:
         model = likelihood.model
-        powers, log_time = np.zeros(len(model.space)), 0.0
+        powers: Array = np.zeros(len(model.space))
+        log_time: Array = 0.0
         if isinstance(model, Family):
             powers, log_time = _time_powers(model), jnp.log(typical_times(likelihood.data)[0])
         total: Array = jnp.zeros(())

@@ -1,0 +1,115 @@
+"""Whole commands in new processes, start-up included."""
+
+import functools
+import json
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from batched import built_in_ge, scipy_loop
+from harness import CORES, MissingPeerError, Process, Row, agree, run, run_r, timed
+
+KUNDU_GUPTA = Path(__file__).parents[1] / "examples" / "kundu_gupta.toml"
+MILLION = 10**6
+
+
+def gexp(*arguments: Any, cache: str = "off", cores: int = 1) -> Process:
+    return run([sys.executable, "-m", "gexp_jax", *arguments], cores=cores, GEXP_CACHE=cache)
+
+
+@functools.cache
+def large_study(replicates: int, cores: int = 1) -> Process:
+    design = f'family = "ge"\nn = 50\nreplicates = {replicates}\nseed = 1\nmethods = ["mle", "lindley"]\n'
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "study.toml")).write_text(design + "[truth]\nalpha = 2.0\nlam = 1.0\n")
+        return gexp("study", path, "--json", cores=cores)
+
+
+def _means(study: Process, **cell: Any) -> list[float]:
+    rows = [
+        row
+        for row in json.loads(study.output)["rows"]
+        if all(row[key] == value for key, value in cell.items())
+    ]
+    means = {(row["method"], row["target"]): row["mean"] for row in rows}
+    return [means[method, target] for method in ("mle", "lindley") for target in ("alpha", "lam")]
+
+
+def million_replicates() -> Iterator[Row]:
+    label, ours = "gexp study, a million GE replicates", large_study(MILLION)
+    agreement = agree(_means(ours), built_in_ge()[2].mean(0), 0.005)
+    yield Row(
+        label, "SciPy loop, MLE only, from 100", ours.seconds, scipy_loop()[0] * MILLION, "s", agreement
+    )
+    seconds, table = run_r("optim_loops.R", "study", 10_000, 50, 2)
+    yield Row(
+        label,
+        "R optim loop, from 10,000",
+        ours.seconds,
+        seconds * 100,
+        "s",
+        agree(_means(ours), table[0, 2:], 0.015),
+    )
+
+
+def ten_million_replicates() -> Iterator[Row]:
+    small, large = large_study(MILLION), large_study(10 * MILLION)
+    label = "gexp study, 10 million replicates"
+    yield Row(
+        label, "a million", large.seconds, small.seconds, "s", agree(_means(large), _means(small), 0.002)
+    )
+    yield Row(f"{label}, peak memory", "a million", large.peak_megabytes, small.peak_megabytes, "MB")
+
+
+def two_cores() -> Iterator[Row]:
+    if len(CORES) < 2:
+        raise MissingPeerError("there is no second core to pin a process to")
+    one, two = large_study(10 * MILLION), large_study(10 * MILLION, cores=2)
+    yield Row(
+        "the same on two cores",
+        "one core",
+        two.seconds,
+        one.seconds,
+        "s",
+        agree(_means(two), _means(one), 1e-9),
+    )
+
+
+def kundu_gupta() -> Iterator[Row]:
+    seconds, table = run_r("optim_loops.R", "study", 1000, "15,25,50,75", "0.75,1,1.5,2,2.5,3")
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("empty", "warm"):
+            ours = gexp("study", KUNDU_GUPTA, "--json", cache=cache)
+            agreement = agree(_means(ours, n=75, truth={"alpha": 3.0, "lam": 1.0}), table[-1, 2:], 0.04)
+            yield Row(
+                f"Kundu and Gupta's study, {state} cache",
+                "R optim loop",
+                ours.seconds,
+                seconds,
+                "s",
+                agreement,
+            )
+
+
+def first_answer() -> Iterator[Row]:
+    importing = timed(lambda: run([sys.executable, "-c", "import jax"]), 3)[0]
+    with tempfile.TemporaryDirectory() as folder:
+        for label, cache in (("no cache", "off"), ("warm cache", folder)):
+            seconds = timed(lambda cache=cache: gexp("fit", "ball-bearings", cache=cache), 3)[0]
+            yield Row(f"gexp fit ball-bearings, {label}", "import jax", seconds, importing, "s")
+    yield Row("gexp --help", "import jax", timed(lambda: gexp("--help"), 3)[0], importing, "s")
+
+
+def million_observations() -> Iterator[Row]:
+    script = (
+        "import sys, time, numpy as np, gexp_jax as gx\n"
+        "x = -np.log1p(-np.random.default_rng(0).random(int(sys.argv[1])) ** 0.5)\n"
+        "gx.mle(gx.GE, x); start = time.perf_counter(); alpha = gx.mle(gx.GE, x).params['alpha']\n"
+        "print(time.perf_counter() - start, alpha)"
+    )
+    small, large = (run([sys.executable, "-c", script, n]) for n in (MILLION // 10, MILLION))
+    (theirs, first), (ours, second) = (map(float, process.output.split()) for process in (small, large))
+    yield Row("one GE fit, n = 1,000,000", "n = 100,000", ours, theirs, "s", agree(second, first, 0.02))
+    yield Row("the same, peak memory", "n = 100,000", large.peak_megabytes, small.peak_megabytes, "MB")

@@ -1,0 +1,55 @@
+"""Runs the benchmarks, or those named, and prints a Markdown table: `python benchmarks/run.py [NAME ...]`.
+
+Everything runs on one core unless a row says otherwise. On a GPU it runs unchanged. Leave the machine idle.
+"""
+
+import os
+import platform
+import sys
+
+from harness import MissingPeerError, pin
+
+
+def main(names: list[str]) -> None:
+    pin(1)  # before JAX sizes its thread pool
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    import batched
+    import bayesian
+    import commands
+    import jax
+
+    workloads = {
+        workload.__name__: workload
+        for workload in (
+            *(batched.against_c, batched.against_plain_jax, batched.against_scipy, batched.users_ge),
+            *(batched.censored_ew, batched.ewg, bayesian.exact_means, bayesian.effective_draws),
+            *(commands.first_answer, commands.kundu_gupta, commands.million_replicates),
+            *(commands.ten_million_replicates, commands.two_cores, commands.million_observations),
+        )
+    }
+    if unknown := set(names) - set(workloads):
+        sys.exit(f"There is no benchmark {', '.join(sorted(unknown))}. Choose from: {', '.join(workloads)}.")
+    print(f"Python {platform.python_version()}, JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
+    print("| workload | ours | peer | theirs | theirs / ours | largest relative difference |")
+    print("|---|--:|---|--:|--:|---|")
+    for name in names or workloads:
+        try:
+            for row in workloads[name]():
+                ours, theirs, ratio = (
+                    f"{float(f'{v:.3g}'):,g}" for v in (row.ours, row.theirs, row.theirs / row.ours)
+                )
+                cells = [
+                    row.workload,
+                    f"{ours} {row.unit}",
+                    row.peer,
+                    f"{theirs} {row.unit}",
+                    ratio,
+                    row.agreement,
+                ]
+                print(f"| {' | '.join(cells)} |", flush=True)
+        except MissingPeerError as reason:
+            print(f"Skipped {name}: {reason}.", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
