@@ -1,0 +1,1 @@
+"""Figures of fits, posteriors and studies. `gexp_jax.plots` exports them."""

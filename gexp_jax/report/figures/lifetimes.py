@@ -1,0 +1,180 @@
+"""Survival, density and hazard over time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from gexp_jax.data.sample import Sample
+from gexp_jax.errors import DataError, SpecificationError
+from gexp_jax.inference.posterior import Posterior
+from gexp_jax.inference.results import check_level
+from gexp_jax.report.figures import canvas, fitted
+from gexp_jax.report.figures.empirical import Empirical, empirical, span
+from gexp_jax.report.figures.fitted import Fitted, Sources
+
+View = tuple[float, float, float]
+
+_POINTS = 200
+
+
+def _times(curves: Sequence[Fitted], sample: Sample | None, until: float | None) -> tuple[float, np.ndarray]:
+    """The start of the axis, and times after it that crowd towards it, where curves bend most."""
+    if sample is not None:
+        start, last = span(sample)
+        end = last + 0.04 * (last - start or last)
+    else:
+        start, end = 0.0, max(float(curve.point[0].quantile(0.99)) for curve in curves)
+    if until is not None:
+        if not (isinstance(until, int | float | np.number) and start < until < np.inf):
+            raise SpecificationError(f"until={until!r}: give a finite time after {start:g}.")
+        end = float(until)
+    share = np.linspace(0, 1, _POINTS + 1)[1:]
+    return start, start + (end - start) * share**1.5
+
+
+def _draw_curves(
+    ax: Axes, curves: Sequence[Fitted], what: str, times: np.ndarray, start: float, level: float | None
+) -> float:
+    """Draws each curve, and the band of a lone one. Gives a height that shows them, short of a pole at 0."""
+    top = 0.0
+    for curve in curves:
+        values, state = curve.values(what, times, start)
+        colour, shown = fitted.draw(ax, curve.label, state, times, values), [values]
+        band = curve.band(what, times, start, level) if colour and level and len(curves) == 1 else None
+        if band is not None and level and np.isfinite(band).any():
+            kind = "credible" if isinstance(curve.source, Posterior) else "confidence"
+            label = canvas.literal(f"{100 * level:g}% pointwise {kind} band")
+            ax.fill_between(times, *band, color=colour, alpha=0.2, linewidth=0, label=label)
+            shown.append(np.minimum(band[1], 3 * np.nanmax(values[_POINTS // 12 :], initial=0)))
+        for heights in shown:
+            heights = np.where(np.isfinite(heights), heights, 0)
+            pole = heights.argmax() == 0
+            top = max(top, heights[_POINTS // 12 if pole else 0 :].max())
+    return top
+
+
+def _observed(ax: Axes, sample: Sample | None, level: float | None = None) -> Empirical | None:
+    try:
+        return None if sample is None else empirical(sample, level or 0.95)
+    except DataError as error:
+        canvas.remark(ax, f"Data not drawn: {error}")
+        return None
+
+
+def _draw_steps(ax: Axes, observed: Empirical, level: float | None) -> None:
+    curve, limits = observed.curve, canvas.literal(f"its {100 * (level or 0):g}% pointwise limits")
+    if observed.edges is not None:
+        kept = np.isin(curve.time, observed.edges) | (curve.failures > 0)
+        time, height = curve.time[kept], curve.survival[kept]
+        ax.plot(time, height, "o", color=canvas.INK, markersize=4, label="observed at cell edges", zorder=4)
+        if level:
+            ax.vlines(time, curve.lower[kept], curve.upper[kept], color=canvas.GREY, lw=1, label=limits)
+        return
+    kept = canvas.thinned(len(curve.time))
+    time = np.append(observed.start, curve.time[kept])
+    steps = lambda values, **style: ax.step(time, np.append(1.0, values[kept]), where="post", **style)
+    steps(curve.survival, color=canvas.INK, linewidth=1.1, label="Kaplan-Meier")
+    if level:
+        steps(curve.lower, color=canvas.GREY, linewidth=0.6, label=limits)
+        steps(curve.upper, color=canvas.GREY, linewidth=0.6)
+    if (marks := np.flatnonzero(curve.censored)).size:
+        marks = marks[canvas.thinned(len(marks), 300)]
+        ax.plot(curve.time[marks], curve.survival[marks], "|", color=canvas.INK, ms=7, label="censored")
+
+
+def _view(ax: Axes) -> View:
+    """The first time, the last time and the height that the axes show already, which must stay in view."""
+    return (*ax.get_xlim(), ax.get_ylim()[1]) if ax.has_data() else (np.inf, 0.0, 0.0)
+
+
+def _finish(ax: Axes, name: str, start: float, times: np.ndarray, top: float, before: View) -> Axes:
+    ax.set_xlim(min(start, before[0]), max(times[-1], before[1]))
+    ax.set_ylim(0, max(top, before[2]) or 1)
+    return canvas.finish(ax, "Time", name)
+
+
+def given(name: str, start: float) -> str:
+    """An axis label that says what left truncation conditions on."""
+    return f"{name}, given survival to {start:.4g}" if start else name
+
+
+def survival(
+    fits: Sources,
+    *,
+    data: Any = None,
+    level: float | None = 0.95,
+    until: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Fitted survival over the Kaplan-Meier curve.
+
+    `fits` is a fit, a posterior (its mean is drawn) or a family with every parameter fixed; or a list, a dict
+    by label or a comparison of them. `data` replaces the sample that was fitted. The data and a lone fit get
+    pointwise bands at `level`, unless it is None. `until` ends the time axis.
+    """
+    curves, sample = fitted.gather(fits, data)
+    level = None if level is None else float(check_level(level))
+    start, times = _times(curves, sample, until)
+    before = _view(ax := canvas.axes(ax))
+    if observed := _observed(ax, sample, level):
+        _draw_steps(ax, observed, level)
+    _draw_curves(ax, curves, "survival", times, start, level)
+    return _finish(ax, given("Survival", start), start, times, 1.03, before)
+
+
+def _edges(observed: Empirical, bins: Any) -> np.ndarray:
+    curve = observed.curve
+    if observed.edges is not None:
+        if bins is not None:
+            raise SpecificationError("Grouped data bring their own cells: leave bins= out.")
+        return observed.edges
+    first, last = curve.time[0], curve.time[-1]
+    bins = int(np.clip(np.ceil(2 * curve.failures.sum() ** (1 / 3)), 1, 50)) if bins is None else bins
+    if isinstance(bins, int | np.integer) and 0 < bins <= 10_000:
+        far = 0 < last - first < first - observed.start
+        return np.linspace(np.nextafter(first, 0) if far else observed.start, last, bins + 1)
+    edges = np.asarray(bins)
+    if edges.dtype.kind not in "iuf" or edges.ndim != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
+        raise SpecificationError(f"bins={bins!r}: give a number from 1 to 10000, or increasing edges.")
+    return edges.astype(float)
+
+
+def density(
+    fits: Sources,
+    *,
+    data: Any = None,
+    bins: int | Sequence[float] | None = None,
+    until: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Fitted densities over a histogram. The other arguments are those of `survival`.
+
+    A bar's area is the Kaplan-Meier probability of its bin, which includes its right edge. So censored units
+    count, and the bars add up to less than 1 if some units outlive the test.
+    """
+    curves, sample = fitted.gather(fits, data)
+    start, times = _times(curves, sample, until)
+    before, top = _view(ax := canvas.axes(ax)), 0.0
+    if observed := _observed(ax, sample):
+        edges = _edges(observed, bins)
+        heights = -np.diff(observed.survival(edges)) / np.diff(edges)
+        label = "data" if observed.complete or observed.edges is not None else "data, Kaplan-Meier weights"
+        bar = {"align": "edge", "color": canvas.PALE, "edgecolor": "white", "linewidth": 0.8}
+        ax.bar(edges[:-1], heights, np.diff(edges), label=label, **bar)
+        top = np.nanmax(heights, initial=0)
+    top = max(top, _draw_curves(ax, curves, "density", times, start, None))
+    return _finish(ax, given("Density", start), start, times, 1.2 * top, before)
+
+
+def hazard(
+    fits: Sources, *, level: float | None = 0.95, until: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Fitted hazard rates, over the range of the data. The arguments are those of `survival`."""
+    curves, sample = fitted.gather(fits, None)
+    level = None if level is None else float(check_level(level))
+    start, times = _times(curves, sample, until)
+    before = _view(ax := canvas.axes(ax))
+    top = _draw_curves(ax, curves, "hazard", times, 0.0, level)
+    return _finish(ax, "Hazard rate", start, times, 1.1 * top, before)
