@@ -9,11 +9,11 @@ from gexp_jax import status
 from gexp_jax.assess import resampling
 from gexp_jax.assess.fitting import Candidate, Maximum, common_data, maximum
 from gexp_jax.data.batch import Batch
-from gexp_jax.data.schemes import whole_number
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.family import Family
 from gexp_jax.inference.results import Tabular
 from gexp_jax.model.likelihood import loglik
+from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.status import Status, warn_unless_ok
 
 _ROUNDING = 1e-8

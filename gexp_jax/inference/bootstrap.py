@@ -9,11 +9,12 @@ import numpy as np
 from gexp_jax import status
 from gexp_jax.data.batch import Batch
 from gexp_jax.data.sample import Sample
-from gexp_jax.data.schemes import Scheme, whole_number
+from gexp_jax.data.schemes import Scheme
 from gexp_jax.errors import DataError, SpecificationError
 from gexp_jax.inference.mle import Fit, known_design, mle, require_fit
 from gexp_jax.inference.results import Estimate, Tabular, check_level, tidy
 from gexp_jax.model.targets import TargetLike
+from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.keys import as_key
 from gexp_jax.numerics.pytree import Array, pytree, static
 from gexp_jax.status import warn_unless_ok

@@ -14,7 +14,6 @@ import numpy as np
 from jax import lax
 
 from gexp_jax import status
-from gexp_jax.data.schemes import whole_number
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.definition import Definition, Params
 from gexp_jax.families.family import Family
@@ -23,6 +22,7 @@ from gexp_jax.inference.optimum import Optimum, maximise
 from gexp_jax.inference.results import over_replicates
 from gexp_jax.model.likelihood import Likelihood, bind_free
 from gexp_jax.model.terms import Term, terms_of
+from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.compilation import compiled
 from gexp_jax.numerics.newton import ascend, polish
 from gexp_jax.numerics.pytree import Array, host, is_traced, pytree

@@ -8,7 +8,6 @@ import numpy as np
 from jax import lax
 
 from gexp_jax import status
-from gexp_jax.data.schemes import whole_number
 from gexp_jax.families.family import Family
 from gexp_jax.inference.draws import (
     WORST_PARETO_K,
@@ -25,6 +24,7 @@ from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.model.model import Model
 from gexp_jax.model.priors.specs import PriorLike
 from gexp_jax.numerics import special
+from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.compilation import compiled
 from gexp_jax.numerics.derivatives import where_finite
 from gexp_jax.numerics.keys import log_uniform

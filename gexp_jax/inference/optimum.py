@@ -7,7 +7,7 @@ unimodal. Called eagerly, the search is compiled only if some replicate needs it
 
 import functools
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,137 +17,16 @@ from jax import lax
 from gexp_jax import status
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.parametric import scalar_values
-from gexp_jax.model.density import Density
-from gexp_jax.model.likelihood import Likelihood
-from gexp_jax.numerics import lbfgs
-from gexp_jax.numerics.blocks import block_size, lanes_first, lanes_last, map_blocks
-from gexp_jax.numerics.compilation import compiled, is_eager, small
-from gexp_jax.numerics.derivatives import UNROLLED_DIMENSION, Expansion
-from gexp_jax.numerics.linalg import Factorisation, diagonal, dot, largest
-from gexp_jax.numerics.newton import Ascent, ascend, polish
+from gexp_jax.inference.stages import Objective, Optimum, first_stage, job_for, second_stage, summary_at
+from gexp_jax.numerics.blocks import block_size, lanes_first, lanes_last
+from gexp_jax.numerics.compilation import is_eager, small
+from gexp_jax.numerics.linalg import dot
 from gexp_jax.numerics.pytree import Array, host, is_traced
-from gexp_jax.numerics.search import search as global_search
 
-Objective = Likelihood | Density
 Search = Literal["auto", "global"]
 
-_QUICK_ITERATIONS = 25
-# The largest standard error, in log or logit coordinates, at which Newton's answer needs no search.
-_SETTLED_IF_UNIMODAL, _SETTLED_IN_BATCH = 3.0, 0.3
-_FLAT = 1e5
 _AUDITED = 8
 _SAME_HEIGHT = 1e-6
-
-
-class Optimum(NamedTuple):
-    """A maximum in unconstrained coordinates. In a batch, the replicates are on the first axis."""
-
-    u: Array
-    value: Array
-    covariance: Array
-    skew: Array  # the third derivatives contracted with the covariance; None below order 3
-    code: Array
-    runaway: Array  # (d, 2): the coordinates that run down, and up
-
-
-def _summary(u: Array, expansion: Expansion) -> tuple[Array, Array]:
-    covariance = Factorisation(-expansion.hessian).inverse()
-    if expansion.third is None:
-        return covariance, None
-    return covariance, sum(dot(covariance[i], expansion.third[i]) for i in range(len(u)))
-
-
-def _spread(objective: Objective, u: Array, covariance: Array) -> Array:
-    return jnp.sqrt(largest(diagonal(covariance) / objective.space.units(u) ** 2))
-
-
-def _quick(objective: Objective, start: Array, order: int) -> Optimum:
-    """Newton alone. A lane is `ok` only if no search is needed."""
-    expand = objective.expander()
-    found = ascend(lambda u: expand(u, order), objective.space, start, _QUICK_ITERATIONS)
-    covariance, skew = _summary(found.u, found.expansion)
-    covariance = jnp.where(found.converged, covariance, jnp.nan)
-    limit = _SETTLED_IF_UNIMODAL if objective.unimodal else _SETTLED_IN_BATCH
-    settled = found.converged & (_spread(objective, found.u, covariance) < limit)
-    code = jnp.where(settled, status.OK, status.NOT_CONVERGED).astype(jnp.int8)
-    return Optimum(
-        polish(found), found.value, covariance, skew, code, jnp.zeros((len(start), 2, *code.shape), bool)
-    )
-
-
-def _careful(objective: Objective, start: Array, active: Array, thorough: Array, order: int) -> Optimum:
-    expand, space = objective.expander(), objective.space
-    summit = global_search(expand, space, start, active, thorough)
-    expansion = expand(summit.u, order)
-    covariance, skew = _summary(summit.u, expansion)
-    edges = np.array([[c.closed_lower, False] for c in space.constraints])
-    at_edge = summit.runaway & edges.reshape(edges.shape + (1,) * (start.ndim - 1))
-    escaping = (summit.runaway & ~at_edge).any((0, 1))
-    is_peak = summit.is_peak & (_spread(objective, summit.u, covariance) < _FLAT)
-    code = jnp.select(
-        [
-            ~jnp.isfinite(summit.value),
-            escaping,
-            at_edge.any((0, 1)) & summit.is_peak,
-            is_peak & ~at_edge.any((0, 1)),
-        ],
-        [status.NOT_CONVERGED, status.NO_FINITE_MAXIMUM, status.BOUNDARY, status.OK],
-        status.NOT_CONVERGED,
-    )
-    u = polish(Ascent(summit.u, summit.value, expansion, code == status.OK))
-    return Optimum(u, summit.value, covariance, skew, code.astype(jnp.int8), summit.runaway)
-
-
-def _climb(objective: Objective, start: Array) -> Array:
-    """L-BFGS from `start`, of shape (d,) or (d, replicates)."""
-    single = lambda data, u: lbfgs.climb(objective.with_data(data, batched=False), u)
-    return (jax.vmap(single, (0, 1), 1) if objective.batched else single)(objective.data, start)
-
-
-def _in_blocks(stage: Any, objective: Objective, per_replicate: Any, lanes: int = 1) -> Optimum:
-    """Runs `stage(objective, *per_replicate)`, which wants replicates last, over a batch or a single fit."""
-    if not objective.batched:
-        return stage(objective, *per_replicate)
-
-    def block(part: Any) -> Optimum:
-        return lanes_first(stage(objective.with_data(part[0], batched=True), *lanes_last(part[1])))
-
-    return map_blocks(block, (objective.data, per_replicate), block_size(objective.size * lanes))
-
-
-def _starting_point(objective: Objective, given: Mapping[str, Array]) -> Array:
-    start = objective.start(given)
-    return _climb(objective, start) if len(start) > UNROLLED_DIMENSION else start
-
-
-@compiled("order", light=small)
-def _first_stage(objective: Objective, given: Mapping[str, Array], *, order: int) -> Optimum:
-    return _in_blocks(lambda part: _quick(part, _starting_point(part, given), order), objective, ())
-
-
-class _Job(NamedTuple):
-    """Which replicates to search. Unless `thorough`, they only need their `peaks` confirmed."""
-
-    active: Array
-    peaks: Array
-    thorough: Array
-
-
-def _job(objective: Objective, active: Array, peaks: Array = None) -> _Job:
-    unused = np.zeros((*np.shape(active), len(objective.space)))
-    return _Job(active, unused if peaks is None else peaks, np.array(peaks is None))
-
-
-@compiled("order", "by_lbfgs", "few", light=lambda *_, few, **__: few)
-def _second_stage(
-    objective: Objective, given: Mapping[str, Array], job: _Job, *, order: int, by_lbfgs: bool, few: bool
-) -> Optimum:
-    def stage(part: Objective, active: Array, peaks: Array) -> Optimum:
-        start = _starting_point(part, given)
-        start = _climb(part, start) if by_lbfgs else start
-        return _careful(part, jnp.where(job.thorough, start, peaks), active, job.thorough, order)
-
-    return _in_blocks(stage, objective, (job.active, job.peaks), lanes=2 * len(objective.space))
 
 
 def _merge(chosen: Array, new: Optimum, old: Optimum) -> Optimum:
@@ -175,9 +54,9 @@ class _EagerBatch:
             part = self.objective.with_data(
                 jax.tree.map(lambda leaf, i=filled: leaf[i], self.data), batched=True
             )
-            job = _job(part, np.arange(self.group) < len(chosen), None if peaks is None else peaks[filled])
+            job = job_for(part, np.arange(self.group) < len(chosen), None if peaks is None else peaks[filled])
             parts.append(
-                _second_stage(part, self.given, job, order=self.order, by_lbfgs=by_lbfgs, few=self.few)
+                second_stage(part, self.given, job, order=self.order, by_lbfgs=by_lbfgs, few=self.few)
             )
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(replicates)], *parts)
 
@@ -196,7 +75,7 @@ class _EagerBatch:
         return jax.tree.map(scatter, optimum, found)
 
     def in_stages(self) -> Optimum:
-        optimum = host(_first_stage(self.objective, self.given, order=self.order))
+        optimum = host(first_stage(self.objective, self.given, order=self.order))
         if (optimum.code != status.OK).any():
             spread = np.einsum("rjj->rj", optimum.covariance).max(1)
             peaks = np.flatnonzero((optimum.code != status.OK) & np.isfinite(spread))
@@ -220,11 +99,11 @@ def _solve(objective: Objective, given: Any, order: int, search: Search) -> Opti
         return _EagerBatch(objective, given, order).solve(search)
 
     def searched(active: Array, by_lbfgs: bool = False) -> Optimum:
-        job = _job(objective, active)
-        return _second_stage(objective, given, job, order=order, by_lbfgs=by_lbfgs, few=small(objective))
+        job = job_for(objective, active)
+        return second_stage(objective, given, job, order=order, by_lbfgs=by_lbfgs, few=small(objective))
 
     if search == "auto" and (objective.unimodal or objective.batched):
-        optimum = _first_stage(objective, given, order=order)
+        optimum = first_stage(objective, given, order=order)
         if not eager:
             unsettled = optimum.code != status.OK
             return _merge(unsettled, searched(unsettled), optimum)
@@ -255,7 +134,7 @@ def _implicit_tangent(order: int, search: Search, primals: Any, tangents: Any) -
 
     def summary(moved: Objective, point: Array) -> tuple[Array, ...]:
         expansion = moved.expander()(point, order)
-        return point, expansion.value, *_summary(point, expansion)
+        return point, expansion.value, *summary_at(point, expansion)
 
     shift, gain, covariance, skew = from_lanes(jax.jvp(summary, (objective, u), (moving, shift))[1])
     constant = lambda leaf: np.zeros(jnp.shape(leaf), jax.dtypes.float0)

@@ -67,7 +67,9 @@ def _follow(
         step = side * jnp.minimum(jnp.minimum(length, abs(goals - u[index])), abs(wall - u[index]) / 2)
         trial = u + step[None] * direction
         trial = jnp.where(held, trial, jnp.maximum(trial, released))
-        found = ascend(lambda v: expand(v, 2), space, trial, 60, held=held, active=~done, enough_gain=1e-11)
+        found = ascend(
+            lambda v: expand(v, 2), space, trial, 60, held=held, active=~done, enough_gain=lambda _: 1e-11
+        )
         taken = ~done & (found.value >= floor) & (found.converged | (found.value > height))
         crossed = ~done & ~taken & found.converged
         # Near the floor, the next stride aims at it by interpolation.

@@ -9,7 +9,6 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 from gexp_jax import status
-from gexp_jax.data.schemes import whole_number
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.family import Family
 from gexp_jax.inference import grid as grids
@@ -22,6 +21,7 @@ from gexp_jax.inference.summariser import Function, Marginal, Summariser, Summar
 from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.model.model import Model
 from gexp_jax.model.priors.specs import PriorLike
+from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.compilation import compiled
 from gexp_jax.numerics.level_sets import mass_below
 from gexp_jax.numerics.pytree import Array, pytree

@@ -14,6 +14,7 @@ trace_counts: collections.Counter[str] = collections.Counter()
 
 # For a small job, LLVM's optimiser takes far longer than it saves.
 _LIGHT = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+# The older emitters compile in half the time, and their loops ran no slower.
 _FULL = {"xla_cpu_use_fusion_emitters": False}
 _FEW_NUMBERS = 5000
 

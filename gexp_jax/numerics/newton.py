@@ -51,13 +51,13 @@ def ascend(
     *,
     held: Array = False,
     active: Array = True,
-    enough_gain: Array = 0.0,
+    enough_gain: Callable[[Array], Array] = lambda value: 0.0,
 ) -> Ascent:
     """Climbs from `start`, of shape (d, *lanes), in the active lanes and the coordinates not held.
 
     A lane converges where the Hessian is negative definite and the Newton *step* is tiny. A small gradient
     is not enough: along a ridge it vanishes while the step does not. With `enough_gain`, a lane also stops
-    once a step promises less than that, which serves where only the value is wanted. If `expand` gives
+    once a step promises less than that function of its value, which serves where only the value is wanted. If `expand` gives
     third derivatives, Chebyshev's correction makes the convergence cubic.
     """
     lanes, dtype = start.shape[1:], start.dtype
@@ -85,7 +85,7 @@ def ascend(
         # In an ill-conditioned problem rounding stops the steps from shrinking before they are tiny.
         stalled = (size < eps**0.25 / 10) & (size > state.last_size / 2)
         at_peak = factors.definite & (gain < noise) & ((size < eps**0.5 / 2) | stalled)
-        converged = accepted & (at_peak | (gain < enough_gain))
+        converged = accepted & (at_peak | (gain < enough_gain(value)))
         tried = largest(abs(state.step) / units)
         finished = state.finished | converged | (~accepted & ~(tried > 10 * eps))
         step = jnp.where(finished, 0, jnp.where(accepted, step, state.step / 4))

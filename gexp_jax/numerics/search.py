@@ -50,12 +50,19 @@ class _Walks(NamedTuple):
     walking: Array
     best_u: Array
     best_value: Array
+    prospect: Array  # where a walk that is still rising seems to be heading
 
 
 def _tolerance(value: Array) -> Array:
     """Differences below this are rounding or unfinished convergence."""
     eps = jnp.finfo(value.dtype).eps
     return 7 * eps**0.5 + 500 * eps * abs(value)
+
+
+def _precision(value: Array, best: Array) -> Array:
+    """How well a profile must be known: roughly while it is far below the best point, finely near it."""
+    finest = _tolerance(jnp.zeros((), value.dtype))
+    return _ROUGH * jnp.clip(best - value, finest, CLEAR_DROP)
 
 
 def _pick(tree: Any, lane: Array) -> Any:
@@ -128,7 +135,7 @@ class _Search:
         u, value = jnp.broadcast_to(top.u[:, None], walked.shape), jnp.broadcast_to(top.value, self.shape)
         none = jnp.zeros(self.shape, jnp.int32)
         direction = self.sign * jnp.where(known, tangent, walked)
-        return _Walks(u, value, direction, stride, none, none, jnp.isfinite(value), u, value), walked
+        return _Walks(u, value, direction, stride, none, none, jnp.isfinite(value), u, value, value), walked
 
     def next_points(self, walks: _Walks, walked: Array) -> Array:
         """The predicted next point of each profile."""
@@ -139,11 +146,6 @@ class _Search:
         )
         return jnp.where(walked, trial, jnp.maximum(trial, release.reshape(self.coordinates.shape)))
 
-    def precision(self, walks: _Walks, origin: Array) -> Array:
-        """How well a profile must be known: roughly while it is far below the best point, finely near it."""
-        gap = jnp.maximum(origin, walks.best_value) - walks.value
-        return jnp.maximum(0.02 * _tolerance(jnp.zeros_like(origin)), _ROUGH * gap)
-
     def advance(self, walks: _Walks, walked: Array, found: Ascent, origin: Array) -> _Walks:
         """The walks after one stride has been tried."""
         change, tolerance = found.value - walks.value, _tolerance(origin)
@@ -152,15 +154,20 @@ class _Search:
         taken = walks.walking & jnp.isfinite(found.value) & (found.converged | (change > 0)) & (moved > 0)
         unit = self.own(self.space.units(found.u), walked)
         distance = self.distance(found.u, walked)
-        flat = abs(change) < jnp.maximum(tolerance / 4, 2 * self.precision(walks, origin))
+        flat = abs(change) < jnp.maximum(tolerance / 4, 2 * _precision(found.value, walks.best_value))
         level = flat & (moved > 0.4 * unit) & (distance > 0)
         level_strides = jnp.where(taken, jnp.where(level, walks.level_strides + 1, 0), walks.level_strides)
         failures = jnp.where(taken, 0, walks.failures + 1)
-        longest = jnp.where(unit > 1, unit, 1 + 0.35 * abs(distance))
+        longest = jnp.where(unit > 1, unit, 1 + 0.5 * abs(distance))
         stride = jnp.where(taken, jnp.minimum(1.7 * walks.stride, longest), walks.stride / 3)
         ended = (taken & (found.value < origin - CLEAR_DROP)) | (level_strides >= 2) | (failures >= 4)
         ended |= jnp.isfinite(found.value) & (moved <= 0)  # at the limit of floating point
         higher = taken & (found.value > walks.best_value)
+        # Some ridges near their limit only like 1 / distance, and floating point ends before they arrive.
+        remaining = jnp.maximum(change, 0) / moved * unit * jnp.maximum(self.distance(walks.u, walked), 0)
+        long_stride = taken & (moved > 0.4 * unit)
+        prospect = jnp.where(long_stride | (taken & (change < 0)), found.value + remaining, walks.prospect)
+        prospect = jnp.where(taken, jnp.maximum(prospect, found.value), prospect)
         return _Walks(
             u=jnp.where(taken, found.u, walks.u),
             value=jnp.where(taken, found.value, walks.value),
@@ -171,6 +178,7 @@ class _Search:
             walking=walks.walking & ~ended,
             best_u=jnp.where(higher, found.u, walks.best_u),
             best_value=jnp.where(higher, found.value, walks.best_value),
+            prospect=prospect,
         )
 
     def verdict(self, top: Ascent, walks: _Walks, walked: Array) -> Summit:
@@ -180,7 +188,7 @@ class _Search:
             (walks.u - top.u[:, None]) / self.space.units(top.u)[:, None], walked
         )
         far = (self.distance(walks.u, walked) > _FAR) | (walks.level_strides >= 2) | (travelled > _FAR)
-        level = far & (walks.value >= walks.best_value - 5 * tolerance)
+        level = far & (walks.prospect >= walks.best_value - 5 * tolerance)
         runaway = jnp.stack([(walked & level & (self.sign == side)).any(1) for side in (-1, 1)], axis=1)
         u, value = _pick((walks.best_u, walks.best_value), jnp.argmax(walks.best_value, 0))
         higher = value > top.value + tolerance
@@ -224,7 +232,7 @@ def search(expand: Expand, space: Space, start: Array, active: Array, thorough: 
             jnp.where(climbing, 80, 30),
             held=now.walked & ~climbing,
             active=now.searching & (climbing | now.walks.walking),
-            enough_gain=jnp.where(climbing, 0, stage.precision(now.walks, now.top.value)),
+            enough_gain=lambda value: jnp.where(climbing, 0, _precision(value, now.walks.best_value)),
         )
         # Among equal heights a converged lane wins.
         height = found.value + jnp.where(found.converged, _tolerance(found.value) / 10, 0)

@@ -11,13 +11,14 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from gexp_jax.data.schemes import Scheme, whole_number
+from gexp_jax.data.schemes import Scheme
 from gexp_jax.errors import ParameterError, SpecificationError, suggest
 from gexp_jax.families.definition import Definition, Function, Params
 from gexp_jax.families.family import Family
 from gexp_jax.families.lookup import find_family
 from gexp_jax.model.priors.base import Prior
 from gexp_jax.model.priors.specs import PriorLike, as_prior
+from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.constraints import Constraint, Space, interval, positive
 from gexp_jax.numerics.pytree import Array
 from gexp_jax.verify.arithmetic import CONSTANTS, TRACED

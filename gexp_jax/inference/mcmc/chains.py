@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from gexp_jax import status
-from gexp_jax.data.schemes import whole_number
 from gexp_jax.inference.draws import Draws, SampledPosterior, log_density_of, replicate_keys, whitening
 from gexp_jax.inference.optimum import Optimum
 from gexp_jax.inference.posterior import checked, locate
 from gexp_jax.inference.results import over_replicates
 from gexp_jax.model.density import Density
+from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.compilation import compiled
 from gexp_jax.numerics.pytree import Array, pytree
 
