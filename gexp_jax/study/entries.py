@@ -58,6 +58,8 @@ def bounded(value: Any, name: str, most: int, least: int = 1) -> int:
     """A whole number up to a limit."""
     if isinstance(value, int | float | np.number) and value > most:
         raise SpecificationError(f"{name} = {value!r}: the limit is {most:,}.")
+    if isinstance(value, str):
+        raise SpecificationError(f"{name} = {value!r}: give a whole number, without quotes.")
     return whole_number(value, name, least)
 
 

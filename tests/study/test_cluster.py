@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,7 +28,9 @@ def client():
 
 def test_a_run_that_loses_a_worker_gives_the_plain_table(client, tmp_path):
     home, killed = os.getpid(), tmp_path / "killed"
-    rayleigh = gx.Family.from_logsf(lambda x, s: -((x / s) ** 2), s=gx.positive).with_hints(unimodal=True)
+    rayleigh = gx.Family.from_logsf(lambda x, s: -((x / s) ** 2), s=gx.positive).with_hints(
+        quantile=lambda q, s: s * jnp.sqrt(-jnp.log1p(-q)), unimodal=True
+    )
     design = lambda method: gx.Design(
         rayleigh, truth={"s": [1, 2]}, n=10, replicates=640, methods=["mle", method]
     )

@@ -112,6 +112,7 @@ def test_a_cell_is_known_by_its_contents_alone():
         ({"n": 10**9}, "n = 1000000000: the limit"),
         ({"replicates": 0}, "replicates = 0"),
         ({"seed": -1}, "seed = -1"),
+        ({"seed": "1"}, "seed = '1'.*without quotes"),
         ({"level": 95}, "level = 95"),
         ({"keep": "undefind"}, "keep: .*Did you mean 'undefined'"),
         ({"show": ["rsme"]}, "show: .*Did you mean"),

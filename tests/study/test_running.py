@@ -76,9 +76,9 @@ def test_failures_are_counted_and_never_redrawn():
 
 
 def test_true_values_drawn_from_a_prior(tmp_path):
-    result = study(truth={"lam": "gamma(shape=3,rate=2)"}, replicates=1000, out=tmp_path)
+    result = study(truth={"lam": "uniform(lower=1,upper=3)"}, replicates=1000, out=tmp_path)
     row, truths = result.rows[0], result.estimates(0)["true_value"]
-    assert stats.kstest(truths, stats.gamma(3, scale=1 / 2).cdf).pvalue > 0.01
+    assert stats.kstest(truths, stats.uniform(1, 2).cdf).pvalue > 0.01
     assert result.design.truth(0, 777) == {"lam": pytest.approx(truths[777], rel=1e-12)}
     assert abs(row["relative_mean"] - 10 / 9) < 3 * row["relative_mean_mcse"]
 
@@ -106,6 +106,7 @@ def test_true_values_from_the_prior_give_the_bayes_risk_and_nominal_coverage():
     assert result.design.truth(0, 0) != result.design.truth(0, 1)
 
 
+@pytest.mark.slow
 def test_a_sampler_sees_the_same_replicates_whatever_the_blocks():
     settings = {"methods": ["mle", {"name": "importance", "draws": 2000}], "replicates": 24}
     result = study(**settings)

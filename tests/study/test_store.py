@@ -167,7 +167,9 @@ def gated(sample):
 """
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
+@pytest.mark.parametrize(
+    "how", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)], ids=["kill", "ctrl-c"]
+)
 def test_a_killed_command_resumes_to_the_plain_table(tmp_path, monkeypatch, gexp, how):
     (tmp_path / "own.py").write_text(GATED)
     file, out = tmp_path / "study.toml", tmp_path / "run"
