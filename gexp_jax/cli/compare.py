@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
+from gexp_jax.cli import report_option
 from gexp_jax.cli.data_options import with_data
 from gexp_jax.cli.options import FAMILY_HELP, Fix, Json, parse_fixed, split_commas
 from gexp_jax.cli.output import print_json
@@ -43,10 +44,12 @@ def _print(comparison: Any) -> None:
 @with_data
 def compare(
     sample: Any,
+    context: typer.Context,
     family: Annotated[list[str] | None, typer.Option(help=_FAMILIES)] = None,
     fix: Fix = None,
     criterion: Annotated[str, typer.Option(help="aic, aicc or bic.")] = "aic",
     json: Json = False,
+    report: report_option.Report = None,
 ) -> None:
     """Rank families by how well they fit the data.
 
@@ -54,6 +57,7 @@ def compare(
     """
     from gexp_jax.assess import comparison as assessment
 
+    path = report_option.checked(report)
     chosen: Any = criterion.lower()
     comparison = assessment.compare(
         split_commas(family) or _DEFAULT, sample, criterion=chosen, fix=parse_fixed(fix)
@@ -62,5 +66,9 @@ def compare(
         print_json(_document(comparison, sample))
     else:
         _print(comparison)
+    if path:
+        from gexp_jax.report.page_contents import comparison_page
+
+        report_option.save(path, comparison_page(comparison, sample), context)
     if comparison.best is None or any(row.status == "not_converged" for row in comparison):
         raise typer.Exit(1)

@@ -4,11 +4,15 @@ from typing import Annotated, Any
 
 import typer
 
+from gexp_jax.cli import report_option
 from gexp_jax.cli.data_options import with_data
 from gexp_jax.cli.options import FAMILY_HELP, Fix, Json, parse_fixed, split_commas
 from gexp_jax.cli.output import notify, print_json
 
-_METHODS = "mle (default), em, lindley, tierney_kadane, quadrature, importance, gibbs, metropolis, nuts; with commas."
+_METHODS = (
+    "mle (default), em, lindley, tierney_kadane, quadrature, importance, gibbs, metropolis, nuts; "
+    "with commas."
+)
 _PRIORS = (
     "reciprocal (default), flat, weak, jeffreys, jeffreys_conditional, copula(alpha=1,lam=2,delta=0.5), "
     "nassar_eissa(shape=3,mean=4); or, for one parameter, alpha=gamma(shape=2,rate=2). May be repeated."
@@ -20,6 +24,7 @@ _LOSSES = "squared (default), absolute, linex:2, entropy:1, precautionary, root_
 @with_data
 def fit(
     sample: Any,
+    context: typer.Context,
     family: Annotated[str, typer.Option(help=FAMILY_HELP)] = "ge",
     fix: Fix = None,
     method: Annotated[list[str] | None, typer.Option(help=_METHODS)] = None,
@@ -32,6 +37,7 @@ def fit(
     draws: Annotated[int | None, typer.Option(help="Draws for each chain of a sampler.")] = None,
     nodes: Annotated[int | None, typer.Option(help="Quadrature nodes for each parameter.")] = None,
     json: Json = False,
+    report: report_option.Report = None,
 ) -> None:
     """Fit a family to data by one method, or by several side by side."""
     from gexp_jax.families.lookup import find_family
@@ -39,6 +45,7 @@ def fit(
     from gexp_jax.report import fit_tables
     from gexp_jax.report.terminal import print_table
 
+    path = report_option.checked(report)
     analysis = analyse(
         find_family(family).fix(**parse_fixed(fix)),
         sample,
@@ -52,9 +59,10 @@ def fit(
         draws=draws,
         nodes=nodes,
     )
+    warnings = analysis.warnings
     if analysis.prior is None and (prior or loss or interval):
-        notify("warning: --prior, --loss and --interval need a Bayesian --method, so they were not used.")
-    for message in analysis.warnings:
+        warnings.insert(0, "--prior, --loss and --interval need a Bayesian --method, so they were not used.")
+    for message in warnings:
         notify(f"warning: {message}")
     if json:
         print_json(fit_tables.document(analysis))
@@ -63,5 +71,9 @@ def fit(
         for table in fit_tables.tables(analysis, level):
             print(f"\n{table.title}")
             print_table(table.header, table.rows, text_columns=table.text_columns)
+    if path:
+        from gexp_jax.report.page_contents import fit_page
+
+        report_option.save(path, fit_page(analysis, level, warnings), context)
     if not all(estimate.usable for estimate in analysis.estimates):
         raise typer.Exit(1)

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from gexp_jax.errors import SpecificationError
 from gexp_jax.report import escaping
 
-SIZE = (5.4, 3.7)
+SIZE, WIDE = (5.4, 3.7), (7.0, 3.7)
 LEGEND_WIDTH = 36
 INK, GREY, PALE = "#222222", "#777777", "#d9d9d9"
 DOUBTFUL = (0, (1, 2.2))
@@ -23,18 +23,27 @@ DOUBTFUL = (0, (1, 2.2))
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", (0, (5, 1.6)), (0, (6, 1.4, 1.4, 1.4)), (0, (2.6, 1.2)), (0, (9, 2)), (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "os^Dv<>ph"
-_GREEK = {"alpha": "α", "beta": "β", "gamma": "γ", "delta": "δ", "theta": "θ", "lam": "λ", "mu": "μ", "sigma": "σ"}  # fmt: skip
+_GREEK = {
+    "alpha": "α",
+    "beta": "β",
+    "gamma": "γ",
+    "delta": "δ",
+    "theta": "θ",
+    "lam": "λ",
+    "mu": "μ",
+    "sigma": "σ",
+}
 _LIFETIME = {"survival": "S", "hazard": "h", "cumulative_hazard": "H", "quantile": "Q"}
 
 _drawn: "weakref.WeakKeyDictionary[Axes, itertools.count[int]]" = weakref.WeakKeyDictionary()
 
 
-def axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
     """The axes given, or those of a new figure."""
     if ax is None:
         from matplotlib import pyplot
 
-        ax = pyplot.subplots(figsize=SIZE, layout="constrained")[1]
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
     if not isinstance(ax, Axes):
         raise SpecificationError(f"ax= takes one matplotlib Axes, not {type(ax).__name__}.")
     return ax

@@ -70,7 +70,7 @@ class Fitted(NamedTuple):
         return self.source.model, self.source.params
 
     def values(self, what: str, times: np.ndarray, start: float = 0.0) -> tuple[np.ndarray, str]:
-        """The curve (for a posterior, its mean), and the worst status along it. NaN where it has no meaning."""
+        """The curve (a posterior's mean), NaN where it has no meaning, and the worst status along it."""
         if self.status not in _DRAWN:
             return np.full_like(times, np.nan), self.status
         if isinstance(self.source, Posterior):
@@ -109,8 +109,7 @@ def with_status(label: str, state: str, drawn: bool = True) -> str:
     """A legend's entry, which names any status but `ok`."""
     if not drawn:
         return f"{label} ({'undefined' if state == 'ok' else state}: not drawn)"
-    best = ": best point reached" if state == "no_finite_maximum" else ""
-    return label if state == "ok" else f"{label} ({state}{best})"
+    return label if state == "ok" else f"{label} ({state})"
 
 
 def draw(ax: Axes, label: str, state: str, x: Any, y: Any, *, points: bool = False) -> str | None:
@@ -150,7 +149,8 @@ def _check(source: Any) -> None:
 
 def _name(source: Source, detail: int) -> str:
     if isinstance(source, Family):
-        return f"{source.name}({', '.join(f'{canvas.symbol(n)} = {float(v):.5g}' for n, v in source.fixed.items())})"
+        values = [f"{canvas.symbol(name)} = {float(value):.5g}" for name, value in source.fixed.items()]
+        return f"{source.name}({', '.join(values)})"
     name = source.model.name if detail < 2 else repr(source.model)
     if isinstance(source, Fit):
         return f"{name}, {source._method}" if detail else name

@@ -93,7 +93,7 @@ def marginals(
     method, prior = (lambda p: p.method), (lambda p: p.density.prior.label)
     both = lambda p: f"{method(p)}, {prior(p)}"
     pairs = canvas.named(posteriors, method, prior, both, lambda p: f"{p.model}, {both(p)}")
-    chosen = [posterior._target(target) for _, posterior in pairs][0]
+    chosen, *_ = [posterior._target(target) for _, posterior in pairs]  # each must know it
     if np.ndim(chosen.argument):
         raise SpecificationError(
             "A marginal density is of one number: give one time, as in gx.survival(50.0)."

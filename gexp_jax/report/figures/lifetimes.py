@@ -124,6 +124,19 @@ def survival(
     return _finish(ax, given("Survival", start), start, times, 1.03, before)
 
 
+def _round_edges(observed: Empirical, first: float, last: float) -> np.ndarray:
+    """About as many bins as by Rice's rule, at round times: other widths make waves of rounded data."""
+    count = np.clip(2 * observed.curve.failures.sum() ** (1 / 3), 1, 50)
+    widths = 10 ** np.floor(np.log10(wanted := (last - first) / count)) * np.array([1, 2, 5, 10])
+    width = widths[np.argmin(abs(np.log(widths / wanted)))]
+    steps = np.arange(np.floor(first / width) - 1, np.ceil(last / width) + 2)
+    edges = np.array([float(f"{step * width:.14g}") for step in steps])
+    inner = edges[(edges > first) & (edges < last)]
+    # Past the last time nothing is known, unless every unit has failed.
+    end = edges[edges >= last][0] if observed.curve.survival[-1] == 0 else last
+    return np.array([max(edges[edges <= first][-1], observed.start), *inner[inner < end - width / 3], end])
+
+
 def _edges(observed: Empirical, bins: Any) -> np.ndarray:
     curve = observed.curve
     if observed.edges is not None:
@@ -131,10 +144,11 @@ def _edges(observed: Empirical, bins: Any) -> np.ndarray:
             raise SpecificationError("Grouped data bring their own cells: leave bins= out.")
         return observed.edges
     first, last = curve.time[0], curve.time[-1]
-    bins = int(np.clip(np.ceil(2 * curve.failures.sum() ** (1 / 3)), 1, 50)) if bins is None else bins
+    first = np.nextafter(first, 0) if 1e-9 * last < last - first < first - observed.start else observed.start
+    if bins is None:
+        return _round_edges(observed, first, last)
     if isinstance(bins, int | np.integer) and 0 < bins <= 10_000:
-        far = 0 < last - first < first - observed.start
-        return np.linspace(np.nextafter(first, 0) if far else observed.start, last, bins + 1)
+        return np.linspace(first, last, bins + 1)
     edges = np.asarray(bins)
     if edges.dtype.kind not in "iuf" or edges.ndim != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
         raise SpecificationError(f"bins={bins!r}: give a number from 1 to 10000, or increasing edges.")
@@ -164,6 +178,7 @@ def density(
         bar = {"align": "edge", "color": canvas.PALE, "edgecolor": "white", "linewidth": 0.8}
         ax.bar(edges[:-1], heights, np.diff(edges), label=label, **bar)
         top = np.nanmax(heights, initial=0)
+        start, times = _times(curves, sample, until or max(times[-1], edges[-1]))
     top = max(top, _draw_curves(ax, curves, "density", times, start, None))
     return _finish(ax, given("Density", start), start, times, 1.2 * top, before)
 

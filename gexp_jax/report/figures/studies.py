@@ -66,8 +66,10 @@ def _series(rows: Sequence[tuple[str, Row]], against: str) -> dict[str, list[Poi
         described.append((float(x), row, keys))
 
     def grouped() -> dict[str, list[Point]]:
-        values = lambda key: {keys.get(key) for *_, keys in described} - {None}
-        varying = [k for k in dict.fromkeys(k for *_, keys in described for k in keys) if len(values(k)) > 1]
+        values = lambda key: {(k["study"], k[key]) for *_, k in described if k.get(key) is not None}
+        # What differs only between studies is already said by the study's label.
+        varies = lambda key: len(values(key)) > (1 if key == "study" else len(dict(values(key))))
+        varying = list(filter(varies, dict.fromkeys(key for *_, keys in described for key in keys)))
         word = lambda key, value: value if isinstance(value, str) else f"{canvas.symbol(key)} = {value:.12g}"
         found: dict[str, list[Point]] = {}
         for x, row, keys in described:
@@ -163,7 +165,7 @@ def study(
             f"That is {len(series)} lines, and at most {MOST_SERIES} can be told apart: choose some with "
             f"where=, as in where={{'method': {rows[0][1]['method']!r}}}."
         )
-    ax, plain = canvas.axes(ax), [row for _, row in rows]
+    ax, plain = canvas.axes(ax, canvas.WIDE), [row for _, row in rows]
     for label, points in series.items():
         _draw(ax, label, points, measure, (places[0], places[-1]))
     ideal = {**_IDEAL, "coverage": result.manifest["design"].get("level")}
@@ -183,5 +185,5 @@ def study(
     words = " ".join(_WORDS.get(word, word) for word in measure.split("_"))
     xlabel = {"n": "Sample size", "loss": "Loss constant", "cell": "Cell"}.get(against)
     ylabel = f"{words[0].upper()}{words[1:]} of {canvas.symbol(str(target))}"
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(series) > 4 else {}
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
     return canvas.finish(ax, xlabel or f"True {canvas.symbol(against)}", ylabel, **beside)
