@@ -28,7 +28,7 @@ from gexp_jax.numerics.pytree import Array, pytree
 from gexp_jax.numerics.roots import differentiable_root, solve_increasing
 
 _SINGLE_NODES = {1: 513, 2: 257, 3: 81, 4: 33}
-_BATCH_NODES = {1: 129, 2: 65, 3: 49, 4: 33}
+_BATCH_NODES = {1: 257, 2: 65, 3: 49, 4: 33}
 _MOST_NODES = 30_000_000
 
 

@@ -26,6 +26,7 @@ _ITERATIONS_FROM_HINT, _ITERATIONS_WITHOUT = 12, 25  # a block waits for its slo
 # The largest standard error, in log or logit coordinates, at which Newton's answer needs no search.
 _SETTLED_IF_UNIMODAL, _SETTLED_IN_BATCH = 3.0, 0.3
 _FLAT = 1e5
+_REMOTE = 25.0
 
 
 class Optimum(NamedTuple):
@@ -51,6 +52,12 @@ def _spread(objective: Objective, u: Array, covariance: Array) -> Array:
     return jnp.sqrt(largest(diagonal(covariance) / objective.space.units(u) ** 2))
 
 
+def _resolved(expansion: Expansion, covariance: Array) -> Array:
+    """Whether the curvature stands clear of rounding. Where huge terms cancel, noise has peaks of its own."""
+    inflation = largest(-diagonal(expansion.hessian) * diagonal(covariance))
+    return inflation < jnp.finfo(inflation.dtype).eps ** -0.75
+
+
 def _quick(objective: Objective, start: Array, order: int) -> Optimum:
     """Newton alone. A lane is `ok` only if no search is needed."""
     expand = objective.expander()
@@ -64,7 +71,7 @@ def _quick(objective: Objective, start: Array, order: int) -> Optimum:
     covariance, skew = summary_at(found.u, found.expansion)
     covariance = jnp.where(found.converged, covariance, jnp.nan)
     limit = _SETTLED_IF_UNIMODAL if objective.unimodal else _SETTLED_IN_BATCH
-    settled = found.converged & (_spread(objective, found.u, covariance) < limit)
+    settled = _resolved(found.expansion, covariance) & (_spread(objective, found.u, covariance) < limit)
     code = jnp.where(settled, status.OK, status.NOT_CONVERGED).astype(jnp.int8)
     return Optimum(
         polish(found), found.value, covariance, skew, code, jnp.zeros((len(start), 2, *code.shape), bool)
@@ -76,10 +83,17 @@ def _careful(objective: Objective, start: Array, active: Array, thorough: Array,
     summit = global_search(expand, space, start, active, thorough)
     expansion = expand(summit.u, order)
     covariance, skew = summary_at(summit.u, expansion)
+    is_peak = summit.is_peak & _resolved(expansion, covariance)
+    # A climb that ends far from its start without a peak was stopped by floating point.
+    travelled = (summit.u - start) / space.units(start)
+    stranded = (
+        jnp.stack([travelled < -_REMOTE, travelled > _REMOTE], 1) & ~is_peak & ~summit.runaway.any((0, 1))
+    )
+    summit = summit._replace(runaway=summit.runaway | stranded)
     edges = np.array([[c.closed_lower, False] for c in space.constraints])
     at_edge = summit.runaway & edges.reshape(edges.shape + (1,) * (start.ndim - 1))
     escaping = (summit.runaway & ~at_edge).any((0, 1))
-    is_peak = summit.is_peak & (_spread(objective, summit.u, covariance) < _FLAT)
+    is_peak &= _spread(objective, summit.u, covariance) < _FLAT
     code = jnp.select(
         [
             ~jnp.isfinite(summit.value),

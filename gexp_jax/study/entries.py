@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gexp_jax.data.schemes import whole_number
 from gexp_jax.errors import DataError, GexpError, ParameterError, SpecificationError, suggest
+from gexp_jax.numerics.arguments import whole_number
 
 
 @contextlib.contextmanager

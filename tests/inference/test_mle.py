@@ -116,6 +116,13 @@ def test_one_value_has_no_maximum(data):
     assert failing("no_finite_maximum", gx.GE, data).runaway["alpha"] == np.inf
 
 
+@pytest.mark.parametrize("family", [gx.Gamma, gx.Weibull], ids=str)
+def test_rounding_noise_is_not_a_peak(family):
+    """On equal values the shape runs off, and the gamma's terms cancel to noise."""
+    for data in ([1.0] * 3, [2.0] * 4, [3.0]):
+        assert np.inf in failing("no_finite_maximum", family, data).runaway.values()
+
+
 def test_a_ridge_gives_its_supremum_and_names_the_parameters():
     """Below 1, EW tends to x^k, whose likelihood has a closed-form maximum."""
     x = np.random.default_rng(5).uniform(0.05, 0.3, 66)
