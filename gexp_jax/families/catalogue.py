@@ -10,7 +10,7 @@ from gexp_jax.families.family import Family, UserFunction
 from gexp_jax.families.generators import exponentiate, geometric
 from gexp_jax.numerics.constraints import positive, real
 from gexp_jax.numerics.pytree import Array
-from gexp_jax.numerics.special import expm1, log, log1mexp, log1mexp_exp, log_neg_log
+from gexp_jax.numerics.special import log1mexp, log1mexp_exp, log_neg_log
 
 Exponential = (
     Family.from_logsf(lambda x, lam: -lam * x, lam=positive)
@@ -20,7 +20,7 @@ Exponential = (
         log_hazard=lambda x, lam: jnp.log(lam),
         inverse_logcdf=lambda log_q, lam: -log1mexp(-log_q) / lam,
     )
-    .with_hints(start=lambda mean, sd: {"lam": 1 / mean}, rate="lam", unimodal=True)
+    .with_hints(rate="lam", unimodal=True)
     .named("exponential")
 )
 
@@ -61,7 +61,7 @@ def _ge_start(mean: Array, sd: Array) -> dict[str, Array]:
     """The method of moments, with rational approximations for the digamma and trigamma functions."""
     ratio = jnp.minimum(mean / sd, 200)
     scaled_mean = math.pi / math.sqrt(6) * ratio**2 / jnp.sqrt(ratio**2 + 0.65)
-    alpha = math.exp(-np.euler_gamma) * expm1(scaled_mean) + 0.06 * scaled_mean / (1 + 0.7 * scaled_mean)
+    alpha = math.exp(-np.euler_gamma) * jnp.expm1(scaled_mean) + 0.06 * scaled_mean / (1 + 0.7 * scaled_mean)
     return {"alpha": alpha, "lam": scaled_mean / mean}
 
 
@@ -82,7 +82,7 @@ EEG = geometric(GE).named("eeg")
 EWKunduGupta = exponentiate(
     _weibull(
         lambda x, beta, lam: jnp.log(lam) + beta * jnp.log(x),
-        lambda level, beta, lam: jnp.exp((level - log(lam)) / beta),
+        lambda level, beta, lam: jnp.exp((level - jnp.log(lam)) / beta),
     ).with_hints(start=_rate_weibull_start)
 ).named("ew-kundu-gupta")
 
@@ -105,7 +105,7 @@ def _lognormal_logpdf(x: Array, mu: Array, sigma: Array) -> Array:
 
 def _lognormal_inverse(log_q: Array, mu: Array, sigma: Array) -> Array:
     lower = log_q < math.log(0.5)
-    score = ndtri(jnp.where(lower, jnp.exp(log_q), -expm1(log_q)))
+    score = ndtri(jnp.where(lower, jnp.exp(log_q), -jnp.expm1(log_q)))
     return jnp.exp(mu + sigma * jnp.where(lower, score, -score))
 
 

@@ -1,6 +1,7 @@
 """What a family is made of: its log functions, completed from whichever were given, and its hints."""
 
 import inspect
+import pickle
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -43,10 +44,22 @@ class Definition:
     compound: Compound | None = field(default=None, compare=False)
     token: str = field(init=False, default_factory=lambda: uuid.uuid4().hex)
 
+    def __reduce__(self) -> tuple[Callable[[bytes], "Definition"], tuple[bytes]]:
+        import cloudpickle  # the standard pickle cannot hold the closures
+
+        return _unpickle, (cloudpickle.dumps(vars(self)),)
+
     @property
     def has_tails(self) -> bool:
         """Whether the CDF has a closed form."""
         return "logcdf" in self.given or "logsf" in self.given
+
+    def starting_values(self, mean: Array, sd: Array) -> Params:
+        """What the hints suggest for times with this mean and standard deviation."""
+        return {
+            **({self.rate: 1 / mean} if self.rate else {}),
+            **(self.start(mean, sd) if self.start else {}),
+        }
 
     def _log_slope(self, name: str, sign: int, x: Array, params: Params) -> Array:
         slope = jax.jvp(lambda t: self.given[name](t, params), (x,), (jnp.ones_like(x),))[1]
@@ -101,6 +114,12 @@ class Definition:
         # A quantile beyond floating point is 0 or infinity; any other miss must not pass as a number.
         missed = jnp.where(abs(root) > 0.999 * limit, jnp.exp(2 * root), jnp.nan)
         return jnp.where(abs(excess(root)) < 1e-3, jnp.exp(differentiable_root(excess, root)), missed)
+
+
+def _unpickle(state: bytes) -> Definition:
+    definition = object.__new__(Definition)
+    vars(definition).update(pickle.loads(state))
+    return definition
 
 
 def by_keyword(function: Callable[..., Array], names: Sequence[str], role: str) -> Function:

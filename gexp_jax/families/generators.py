@@ -22,8 +22,9 @@ def _base_of(family: Family, parameter: str) -> Definition:
 
 
 def _start_with(base: Definition, parameter: str, value: float) -> Callable[[Array, Array], Params] | None:
-    start = base.start
-    return None if start is None else lambda mean, sd: {**start(mean, sd), parameter: value}
+    if base.start is None and base.rate is None:
+        return None
+    return lambda mean, sd: {**base.starting_values(mean, sd), parameter: value}
 
 
 def exponentiate(base: Family, *, parameter: str = "alpha") -> Family:

@@ -177,7 +177,10 @@ class Fit(Tabular):
         The interval is built on the log or logit scale, so that it stays in range; `scale="wald"` gives
         the plain estimate ± z × standard error.
         """
-        return self.estimates([target], level=level, scale=scale)[0]
+        result = self.estimates([target], level=level, scale=scale)[0]
+        if result.status is Status.UNDEFINED:  # any other status is the fit's, which has warned
+            warn_unless_ok(result, f"{self._method} of {result.target}")
+        return result
 
     def _columns(self) -> dict[str, Any]:
         return tidy(self.estimates())

@@ -108,8 +108,12 @@ class Likelihood:
     def start(self, given: Mapping[str, Array] | None = None) -> Array:
         """Starting coordinates, with shape (d,) or (d, replicates): those given, else the family's."""
         lanes = jnp.shape(jax.tree.leaves(self.data)[0])[: self.batched]
-        hint = self.model.definition.start if isinstance(self.model, Family) else None
-        values = {**(hint(*typical_times(self.data)) if hint else {}), **(given or {})}
+        hinted = (
+            self.model.definition.starting_values(*typical_times(self.data))
+            if isinstance(self.model, Family)
+            else {}
+        )
+        values = {**hinted, **(given or {})}
         coordinates = []
         for name, constraint in self.space.items():
             u = constraint.unconstrain(jnp.asarray(values[name], float)) if name in values else 0.0

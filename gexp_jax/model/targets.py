@@ -10,6 +10,7 @@ from gexp_jax.errors import ParameterError, SpecificationError, suggest
 from gexp_jax.families.definition import Definition, Params
 from gexp_jax.families.family import Family
 from gexp_jax.families.parametric import Parametric
+from gexp_jax.families.properties import log_mean_life
 from gexp_jax.model.model import call_by_name
 from gexp_jax.numerics.constraints import Constraint, Space, interval, positive
 from gexp_jax.numerics.pytree import Array, as_float, is_traced, pytree, show, static
@@ -18,18 +19,12 @@ from gexp_jax.numerics.special import log_neg_log
 _PROBABILITY = interval(0, 1)
 
 
-def _log_mean(definition: Definition, params: Params, _: None) -> Array:
-    from gexp_jax.families.properties import log_mean_life
-
-    return log_mean_life(definition, params)
-
-
 _LOG_FUNCTIONS: dict[str, Callable[[Definition, Params, Array], Array]] = {
     "survival": lambda definition, params, t: definition.logsf(t, params),
     "hazard": lambda definition, params, t: definition.log_hazard(t, params),
     "cumulative_hazard": lambda definition, params, t: _log_cumulative_hazard(definition, params, t),
     "quantile": lambda definition, params, q: jnp.log(definition.inverse_logcdf(jnp.log(q), params)),
-    "mean": _log_mean,
+    "mean": lambda definition, params, _: log_mean_life(definition, params),
 }
 
 

@@ -1,6 +1,5 @@
 import pickle
 
-import cloudpickle
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -135,7 +134,12 @@ def test_outside_the_support_and_broadcasting():
 
 
 def test_a_pickled_family_keeps_its_identity():
-    assert pickle.loads(cloudpickle.dumps(BURR.fix(c=2))).definition == BURR.definition
+    for name in ("ewg", "kundu-gupta", "lognormal", "from logsf"):
+        family, params, reference = TABLE[name]
+        copy = pickle.loads(pickle.dumps(family))
+        assert copy.definition == family.definition
+        median = jax.jit(copy.definition.inverse_logcdf)(np.log(0.5), params)
+        assert reference.cdf(float(median)) == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize(
