@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from gexp_jax.cli import report_option
 from gexp_jax.cli.options import Json, split_commas
 from gexp_jax.cli.output import notify, print_json
 from gexp_jax.errors import SpecificationError
@@ -40,6 +41,7 @@ _QUIET = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
 
 
 def study(
+    context: typer.Context,
     file: _FILE,
     out: _OUT = None,
     replicates: _REPLICATES = None,
@@ -52,6 +54,7 @@ def study(
     digits: _DIGITS = 4,
     quiet: _QUIET = False,
     json: Json = False,
+    report: report_option.Report = None,
 ) -> None:
     """Run a simulation study, and print its tables."""
     from gexp_jax.report.study_tables import check_options, study_table
@@ -62,6 +65,7 @@ def study(
     kind, measures, digits = check_options(format, split_commas(show) or None, digits)
     if json and kind != "terminal":
         raise SpecificationError(f"--json and --format {kind} both choose the output: keep one.")
+    path = report_option.checked(report, coming=out)
     given = {"replicates": replicates, "seed": seed, "check": check}
     changes = {key: value for key, value in given.items() if value is not None}
     if os.path.isdir(file):
@@ -88,3 +92,7 @@ def study(
             sys.stdout.encoding or "utf-8",
         )
         sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+    if path:
+        from gexp_jax.report.page_contents import study_page
+
+        report_option.save(path, study_page(result, measures, digits), context)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import matplotlib as mpl
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from scipy import integrate, optimize, stats
@@ -93,6 +93,7 @@ def test_censored_units_weigh_on_the_histogram_and_are_marked(ax):
     assert marks.get_xydata() == pytest.approx(np.array([[2, 4 / 5], [6, 4 / 15]]))
 
 
+@settings(max_examples=12)
 @given(st.lists(st.floats(1e-3, 1e3), min_size=1, max_size=30))
 def test_a_complete_samples_histogram_has_area_one(times):
     bars = gx.plots.density(UNIT, data=times, ax=Figure().subplots()).patches

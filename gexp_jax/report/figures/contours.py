@@ -77,9 +77,9 @@ def contours(
     if isinstance(result, Fit):
         ax.plot(*(result.params[name] for name in names), marker, color=colour, markersize=4, clip_on=False)
     ax.axis(before)
-    _show_regions(ax, surface, fresh, [space[name].is_bounded for name in names])
+    _show_regions(ax, surface, fresh, bounded := [space[name].is_bounded for name in names])
     texts = {cut: canvas.literal(f"{100 * share:g}%") for cut, share in zip(cuts, shares[first])}
-    if fresh:  # those of a second set would collide with them
+    if fresh and not any(bounded):  # else they would collide with a first set, or be cut by an edge
         ax.clabel(lines, fmt=texts, fontsize="x-small")
     percentages = ", ".join(f"{100 * share:g}" for share in shares[::-1])
     text = f"{fitted.with_status(label, str(result.status))}: {percentages}% regions. {surface.remark}"

@@ -107,7 +107,9 @@ def marginals(
     if limits is None:
         reasons = "; ".join(fitted.with_status(label, str(p.status), drawn=False) for label, p in pairs)
         return canvas.blank(ax, reasons, *labels)
-    edges = np.linspace(*limits, _POINTS + 1)
+    # A density that reaches down to 0 may have its peak very near there.
+    crowded = chosen.range is not None and limits[0] == chosen.range.lower and not chosen.range.is_bounded
+    edges = limits[0] + (limits[1] - limits[0]) * np.linspace(0, 1, _POINTS + 1) ** (1 + crowded)
     at = (edges[1:] + edges[:-1]) / 2
     for label, posterior in pairs:
         if posterior.status not in ("ok", "not_converged"):

@@ -19,6 +19,7 @@ from gexp_jax.numerics.pytree import Array
 Pair = tuple[int, int]
 
 _REACH = 16.0  # of a log or a logit, from the centre
+_OPEN = "They run off the grid."
 
 
 class Surface(NamedTuple):
@@ -42,7 +43,7 @@ def _heights(objective: Any, centre: Array, first: Array, second: Array, *, pair
         u = u.at[pair[0]].set(value).at[pair[1]].set(second)
         if len(space) == 2:
             return expand(u, 0).value
-        found = ascend(lambda v: expand(v, 2), space, u, 80, held=held, enough_gain=1e-7)
+        found = ascend(lambda v: expand(v, 2), space, u, 80, held=held, enough_gain=lambda _: 1e-7)
         return jnp.where(found.converged, found.value, jnp.nan)
 
     return lax.map(line, first)
@@ -65,8 +66,8 @@ def _window(
         if not (high & (reach < most)).any():
             break
         reach = np.where(high, np.minimum(1.6 * reach, most), reach)
-    # A bounded parameter has all but reached the end of its range by then.
-    return lines, heights, not any(side.any() and not c.is_bounded for side, c in zip(high, ranges))
+    # A region may well end on a closed edge, which the grid has all but reached by then.
+    return lines, heights, not any(up or (down and not c.closed_lower) for (down, up), c in zip(high, ranges))
 
 
 def likelihood_surface(fit: Fit, pair: Pair, levels: np.ndarray) -> Surface:
@@ -84,9 +85,7 @@ def likelihood_surface(fit: Fit, pair: Pair, levels: np.ndarray) -> Surface:
     x, y = (c.constrain(line) for c, line in zip(ranges, lines))
     heights = heights - fit.loglik
     cut_short = (binary_dilation(heights >= cuts.min()) & np.isnan(heights)).any()
-    return Surface(
-        x, y, heights, cuts, "" if closed and not cut_short else "They reach beyond what is drawn."
-    )
+    return Surface(x, y, heights, cuts, "" if closed and not cut_short else _OPEN)
 
 
 def _smoothed(posterior: SampledPosterior, pair: Pair) -> tuple[list[np.ndarray], np.ndarray]:
@@ -126,4 +125,6 @@ def posterior_surface(posterior: Posterior, pair: Pair, levels: np.ndarray) -> S
     mass = np.cumsum((np.exp(logs - logs.max()) * np.outer(*map(np.gradient, lines))).ravel()[order])
     cuts = heights.ravel()[order][np.searchsorted(mass, levels * mass[-1])]
     x, y = (c.constrain(line) for c, line in zip(ranges, lines))
+    if np.any(np.concatenate([heights[[0, -1]].ravel(), heights[:, [0, -1]].ravel()]) > cuts.min()):
+        remark = remark or _OPEN
     return Surface(x, y, heights, cuts, remark)
