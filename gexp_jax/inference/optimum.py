@@ -26,6 +26,7 @@ from gexp_jax.numerics.pytree import Array, host, is_traced
 Search = Literal["auto", "global"]
 
 _AUDITED = 8
+_MOST_TO_CONFIRM = 3  # with more parameters, walks alone were seen to miss a higher ridge
 _SAME_HEIGHT = 1e-6
 
 
@@ -76,7 +77,7 @@ class _EagerBatch:
 
     def in_stages(self) -> Optimum:
         optimum = host(first_stage(self.objective, self.given, order=self.order))
-        if (optimum.code != status.OK).any():
+        if len(self.objective.space) <= _MOST_TO_CONFIRM and (optimum.code != status.OK).any():
             spread = np.einsum("rjj->rj", optimum.covariance).max(1)
             peaks = np.flatnonzero((optimum.code != status.OK) & np.isfinite(spread))
             # A block waits for its slowest member, so like goes with like.

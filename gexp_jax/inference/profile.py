@@ -57,7 +57,7 @@ def _follow(
     """
     space, expand = likelihood.space, likelihood.expander()
     held = (jnp.arange(len(space)) == index)[:, None]
-    released = np.array([-10.0 if c.closed_lower else -np.inf for c in space.constraints])[:, None]
+    released = np.array([-3.0 if c.closed_lower else -np.inf for c in space.constraints])[:, None]
     origin = jnp.broadcast_to(best.u[:, None], (len(space), len(goals)))
     side, unit = jnp.sign(goals - best.u[index]), space.units(best.u)[index]
     sd = jnp.sqrt(best.covariance[index, index])

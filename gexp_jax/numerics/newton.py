@@ -73,7 +73,9 @@ def ascend(
         gradient, curvature = _hold(expansion, pressing | held)
         factors, units = Factorisation(curvature), space.units(trial)
         step = factors.solve(gradient, state.radius * units)
-        size, gain = largest(abs(step) / units), dot(gradient, step) / 2
+        size = largest(abs(step) / units)
+        # Not the gain of `step`: a radius that has shrunk at a cliff would make any slope look level.
+        gain = dot(gradient, factors.solve(gradient, _FIRST_RADIUS * units)) / 2
         if expansion.third is not None:
             bend = jnp.where(pressing | held, 0, dot(step, dot(step, expansion.third)) / 2)
             correction = factors.solve(bend)

@@ -3,6 +3,9 @@
 Newton runs from several starts. From the best point, the profile of each coordinate is then walked in both
 directions until it has clearly dropped. A walk that finds higher ground restarts the search from there; a
 walk that never drops is a ridge.
+
+A bounded parameter, such as a mixing probability, opens side branches that draw the walks off a ridge. So
+the search first scouts with such parameters pinned, and then climbs from where those walks ended.
 """
 
 from collections.abc import Callable
@@ -140,10 +143,8 @@ class _Search:
     def next_points(self, walks: _Walks, walked: Array) -> Array:
         """The predicted next point of each profile."""
         trial = walks.u + walks.stride * walks.direction
-        # A follower pressed against a closed edge is let go, or it could never come back.
-        release = np.array(
-            [-12.0 if c.closed_lower else -np.inf for c in self.space.constraints], trial.dtype
-        )
+        # A follower pressed against a closed edge is let go: its gradient there is too small to bring it back.
+        release = np.array([-3.0 if c.closed_lower else -np.inf for c in self.space.constraints], trial.dtype)
         return jnp.where(walked, trial, jnp.maximum(trial, release.reshape(self.coordinates.shape)))
 
     def advance(self, walks: _Walks, walked: Array, found: Ascent, origin: Array) -> _Walks:
@@ -205,7 +206,7 @@ class _Progress(NamedTuple):
     summit: Summit
     searching: Array
     stride: Array  # zero while climbing freely
-    cycle: Array
+    cycle: Array  # -1 while scouting
 
 
 def search(expand: Expand, space: Space, start: Array, active: Array, thorough: Array) -> Summit:
@@ -223,14 +224,19 @@ def search(expand: Expand, space: Space, start: Array, active: Array, thorough: 
         stage.index == 0, start[:, None], scanned[:, None] + offsets * (stage.index != 1) * thorough
     )
 
+    bounded = np.array([c.is_bounded for c in space.constraints]).reshape(stage.coordinates.shape)
+    scouts = thorough & (len(space) > 2 and bool(bounded.any()))
+
     def step(now: _Progress) -> _Progress:
-        climbing = now.stride == 0
+        climbing, scouting = now.stride == 0, now.cycle < 0
+        pinned = scouting & bounded & (climbing | ~(now.walked & bounded).any(0))
+        points = jnp.where(climbing, now.starts, stage.next_points(now.walks, now.walked))
         found = ascend(
             second_order,
             space,
-            jnp.where(climbing, now.starts, stage.next_points(now.walks, now.walked)),
+            jnp.where(pinned, start[:, None], points),
             jnp.where(climbing, 80, 30),
-            held=now.walked & ~climbing,
+            held=(now.walked & ~climbing) | pinned,
             active=now.searching & (climbing | now.walks.walking),
             enough_gain=lambda value: jnp.where(climbing, 0, _precision(value, now.walks.best_value)),
         )
@@ -247,15 +253,27 @@ def search(expand: Expand, space: Space, start: Array, active: Array, thorough: 
         verdict = stage.verdict(top, walks, walked)
         summit = jax.tree.map(lambda new, old: jnp.where(now.searching, new, old), verdict, now.summit)
         improved = walks.best_value.max(0) > top.value + _tolerance(top.value)
-        searching = now.searching & (~over | improved)
+        searching = now.searching & (~over | improved | scouting)
         stride = jnp.where(over, 0, now.stride + 1)
-        return _Progress(walks.best_u, top, walks, walked, summit, searching, stride, now.cycle + over)
+        from_ends = scouting & ~(walked & bounded).any(0)
+        return _Progress(
+            jnp.where(from_ends, walks.u, walks.best_u),
+            top,
+            walks,
+            walked,
+            summit,
+            searching,
+            stride,
+            now.cycle + over,
+        )
 
     nothing = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), jax.eval_shape(second_order, starts))
     no, lowest = jnp.zeros(lanes, bool), jnp.full(lanes, -jnp.inf, start.dtype)
     top = Ascent(start, lowest, _pick(nothing, jnp.zeros(lanes, jnp.int32)), no)
     summit = Summit(start, lowest, no, jnp.zeros((len(space), 2, *lanes), bool))
-    first = _Progress(starts, top, *stage.set_out(top), summit, active, jnp.int32(0), jnp.int32(0))
+    first = _Progress(
+        starts, top, *stage.set_out(top), summit, active, jnp.int32(0), -jnp.asarray(scouts, jnp.int32)
+    )
     return lax.while_loop(
         lambda now: now.searching.any() & (now.cycle < jnp.where(thorough, _CYCLES, 1)), step, first
     ).summit
