@@ -160,6 +160,12 @@ class Sample:
             parts.append((lower, upper, rows.weights, 0 * rows.time if rows.entry is None else rows.entry))
         return dict(zip(("lower", "upper", "count", "entry"), map(np.concatenate, zip(*parts))))
 
+    def to_frame(self) -> Any:
+        """`table()` as a pandas DataFrame."""
+        import pandas as pd
+
+        return pd.DataFrame(self.table())
+
     def rescaled(self, factor: float) -> "Sample":
         """The same observations in another unit: every time is multiplied by `factor`."""
         scale = lambda column: None if column is None else column * factor

@@ -72,7 +72,7 @@ class BiasCorrection(Tabular):
         """A target's MLE less its own bias; `undefined` if that leaves its range."""
         chosen = as_target(target, self.fit.model)
         numbers = host(_correct(self.fit.likelihood, self.fit.optimum, self.moments, chosen))
-        result = replace(Estimate(*numbers), method="cox_snell", target=chosen.label)
+        result = replace(Estimate(*numbers), method="cox_snell", target=chosen.label, at=chosen.curve)
         warn_unless_ok(result, f"cox_snell estimate of {chosen.label}")
         return result
 

@@ -163,7 +163,9 @@ class Fit(Tabular):
         ]
         results = _delta_method(self.likelihood, self.optimum, chosen, check_level(level), scale=scale)
         label = functools.partial(replace, method=self._method, note=self._note())
-        return [label(Estimate(*host(numbers)), target=t.label) for t, numbers in zip(chosen, results)]
+        return [
+            label(Estimate(*host(numbers)), target=t.label, at=t.curve) for t, numbers in zip(chosen, results)
+        ]
 
     def estimate(
         self,

@@ -125,7 +125,8 @@ class Posterior(Tabular):
         requests = [(name, None) for name in self.parameters] if requests is None else requests
         pairs = [(self._target(spec), as_loss(loss)) for spec, loss in requests]
         return [
-            self._estimate_of(x, t.label, loss.label) for x, (t, loss) in zip(_estimates(self, pairs), pairs)
+            replace(self._estimate_of(x, t.label, loss.label), at=t.curve)
+            for x, (t, loss) in zip(_estimates(self, pairs), pairs)
         ]
 
     def estimate(self, target: TargetLike, loss: Loss | str | None = None) -> Estimate:
@@ -160,9 +161,8 @@ class Posterior(Tabular):
         if kind not in ("equal_tailed", "hpd"):
             raise SpecificationError(f"kind={kind!r} is unknown: give 'equal_tailed' or 'hpd'.")
         chosen = self._target(target)
-        return self._interval_of(
-            _credible(self, chosen, check_level(level), kind=kind), chosen.label, "absolute"
-        )
+        outcome = _credible(self, chosen, check_level(level), kind=kind)
+        return replace(self._interval_of(outcome, chosen.label, "absolute"), at=chosen.curve)
 
     def _interval_of(self, outcome: Outcome, target: str, loss: str | None) -> Estimate:
         result = self._estimate_of(outcome, target, loss)

@@ -1,8 +1,9 @@
 """Profile likelihood curves and intervals."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +48,17 @@ class Profile(Tabular):
         return f"Profile({self.parameter}: {show(ends.lower)} to {show(ends.upper)}, status={ends.status!r})"
 
 
+class _Lanes(NamedTuple):
+    u: Array
+    height: Array
+    direction: Array
+    length: Array
+    wall: Array  # the nearest point known to lie below the floor
+    level_strides: Array
+    done: Array
+    rounds: Array
+
+
 def _follow(
     likelihood: Likelihood, best: Optimum, index: Array, goals: Array, floor: Array
 ) -> tuple[Array, Array, Array]:
@@ -62,49 +74,58 @@ def _follow(
     side, unit = jnp.sign(goals - best.u[index]), space.units(best.u)[index]
     sd = jnp.sqrt(best.covariance[index, index])
 
-    def stride(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        u, height, direction, length, wall, level_strides, done, count = state
-        step = side * jnp.minimum(jnp.minimum(length, abs(goals - u[index])), abs(wall - u[index]) / 2)
-        trial = u + step[None] * direction
+    lowest, highest = space.limits(origin)
+
+    def stride(lanes: _Lanes) -> _Lanes:
+        here = lanes.u[index]
+        step = side * jnp.minimum(jnp.minimum(lanes.length, abs(goals - here)), abs(lanes.wall - here) / 2)
+        trial = lanes.u + step[None] * lanes.direction
         trial = jnp.where(held, trial, jnp.maximum(trial, released))
-        found = ascend(
-            lambda v: expand(v, 2), space, trial, 60, held=held, active=~done, enough_gain=lambda _: 1e-11
-        )
-        taken = ~done & (found.value >= floor) & (found.converged | (found.value > height))
-        crossed = ~done & ~taken & found.converged
-        # Near the floor, the next stride aims at it by interpolation.
-        aim = abs(step) * (height - floor) / (height - found.value)
-        level = (
-            taken & (abs(found.value - height) < 1e-7) & (abs(step) > unit / 2) & (side * found.u[index] > 0)
-        )
-        level_strides = jnp.where(level, level_strides + 1, jnp.where(taken, 0, level_strides))
-        direction = jnp.where(
-            (taken & (abs(step) > 1e-4 * length))[None], (found.u - u) / step[None], direction
-        )
-        u, height = jnp.where(taken[None], found.u, u), jnp.where(taken, found.value, height)
-        wall = jnp.where(crossed, trial[index], wall)
-        longest = unit * (1 + 0.3 * abs(u[index]))
-        length = jnp.where(taken, jnp.minimum(1.6 * length, longest), jnp.where(crossed, aim, length / 3))
+        climb = functools.partial(ascend, held=held, active=~lanes.done, enough_gain=lambda _: 1e-11)
+        found = climb(lambda v: expand(v, 2), space, trial, 60)
+        # Where floating point stops another parameter on a slope, the value is only a lower bound.
+        stopped = ((found.u <= lowest) | (found.u >= highest)) & (abs(found.expansion.gradient) > 1e-7)
+        solved = found.converged & ~(stopped & ~held).any(0)
+        taken = ~lanes.done & (found.value >= floor) & (solved | (found.value > lanes.height))
+        crossed = ~lanes.done & ~taken & solved
+
+        outwards = (abs(step) > unit / 2) & (side * found.u[index] > 0)
+        level = outwards & (abs(found.value - lanes.height) < 1e-7)
+        level_strides = jnp.where(taken, level * (lanes.level_strides + 1), lanes.level_strides)
+        u, height = jnp.where(taken[None], found.u, lanes.u), jnp.where(taken, found.value, lanes.height)
+        wall = jnp.where(crossed, trial[index], lanes.wall)
+        longer = jnp.minimum(1.6 * lanes.length, unit * (1 + 0.3 * abs(u[index])))
+        to_floor = abs(step) * (lanes.height - floor) / (lanes.height - found.value)
         # A profile that has levelled off stays level to the end of the range.
-        flat = (level_strides >= 2) & jnp.isinf(wall)
-        u = jnp.where(held & flat[None], goals[None], u)
-        done |= taken & (abs(goals - u[index]) <= 1e-12 * (1 + abs(goals))) | (height - floor < 1e-9)
-        return u, height, direction, length, wall, level_strides, done, count + 1
+        u = jnp.where(held & ((level_strides >= 2) & jnp.isinf(wall))[None], goals[None], u)
+        arrived = taken & solved & (abs(goals - u[index]) <= 1e-12 * (1 + abs(goals)))
+        # An interval that reaches the end of floating point is left open, which errs on the wide side.
+        arrived |= found.converged & ~solved & jnp.isfinite(floor) & jnp.isinf(wall) & (abs(step) < unit / 4)
+        informative = taken & (abs(step) > 1e-4 * lanes.length)
+        return _Lanes(
+            u=u,
+            height=height,
+            direction=jnp.where(informative[None], (found.u - lanes.u) / step[None], lanes.direction),
+            length=jnp.where(taken, longer, jnp.where(crossed, to_floor, lanes.length / 3)),
+            wall=wall,
+            level_strides=level_strides,
+            done=lanes.done | arrived | (height - floor < 1e-9),
+            rounds=lanes.rounds + 1,
+        )
 
     full = lambda value: jnp.broadcast_to(value, goals.shape).astype(goals.dtype)
-    first = jnp.where(best.code == status.OK, jnp.minimum(sd, unit), unit / 2)
-    state = (
-        origin,
-        full(best.value),
-        held * jnp.ones_like(origin),
-        full(first),
-        jnp.where(side < 0, -jnp.inf, jnp.inf),
-        jnp.zeros(goals.shape, int),
-        jnp.isnan(goals),
-        0,
+    first = _Lanes(
+        u=origin,
+        height=full(best.value),
+        direction=held * jnp.ones_like(origin),
+        length=full(jnp.where(best.code == status.OK, jnp.minimum(sd, unit), unit / 2)),
+        wall=jnp.where(side < 0, -jnp.inf, jnp.inf),
+        level_strides=jnp.zeros(goals.shape, int),
+        done=jnp.isnan(goals),
+        rounds=0,
     )
-    u, height, *_, done, _ = lax.while_loop(lambda s: ~s[-2].all() & (s[-1] < _ROUNDS), stride, state)
-    return u[index], height, done & ~jnp.isnan(goals)
+    last = lax.while_loop(lambda lanes: ~lanes.done.all() & (lanes.rounds < _ROUNDS), stride, first)
+    return last.u[index], last.height, last.done & ~jnp.isnan(goals)
 
 
 def _two_passes(

@@ -1,5 +1,6 @@
 """What all results share: the `Estimate`, and running one replicate's computation over many."""
 
+import html
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -25,7 +26,12 @@ class Tabular:
         return pd.DataFrame(self._columns())
 
     def _repr_html_(self) -> str:
-        return str(self.to_frame().to_html(index=False, max_rows=40, na_rep="", float_format="{:.6g}".format))
+        table = self.to_frame().to_html(index=False, max_rows=40, na_rep="", float_format="{:.6g}".format)
+        # A one-line repr names the model, the prior and the status, which the table leaves out.
+        lines = [text for text in [repr(self)] if "\n" not in text]
+        if getattr(self, "status", None) is not Status.OK:
+            lines.append(getattr(self, "message", ""))
+        return "".join(f"<p>{html.escape(line)}</p>" for line in lines if line) + str(table)
 
 
 @pytree
@@ -34,7 +40,7 @@ class Estimate(Tabular):
 
     `value` is NaN where the quantity has no meaning, and `unchecked` is what the formula gave regardless.
     `stderr`, `lower` and `upper` belong to maximum likelihood. `error` is a method's own numerical or Monte
-    Carlo error.
+    Carlo error. `at` holds the times, or probabilities, of a curve.
     """
 
     value: Array
@@ -48,6 +54,7 @@ class Estimate(Tabular):
     target: str = static(default="")
     loss: str | None = static(default=None)
     note: str = static(default="")
+    at: Array = None
 
     @property
     def status(self) -> Status | StatusArray:
@@ -81,7 +88,7 @@ def tidy(estimates: Sequence[Estimate]) -> dict[str, Any]:
     columns: dict[str, Any] = (
         {"index": np.tile(np.arange(size), len(estimates))} if np.ndim(estimates[0].value) else {}
     )
-    for key in ("method", "target", "loss", "value", "stderr", "lower", "upper", "error", "status"):
+    for key in ("method", "target", "at", "loss", "value", "stderr", "lower", "upper", "error", "status"):
         values = [getattr(estimate, key) for estimate in estimates]
         if all(value is not None for value in values):
             columns[key] = np.concatenate([np.resize(np.asarray(value), size) for value in values])

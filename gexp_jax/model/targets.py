@@ -45,7 +45,13 @@ class Target:
     @property
     def label(self) -> str:
         """The name in tables, as the command line writes it: `alpha`, `survival:50`."""
-        return self.name if self.argument is None else f"{self.name}:{show(self.argument, 12)}"
+        is_number = self.argument is not None and not np.ndim(self.argument)
+        return f"{self.name}:{show(self.argument, 12)}" if is_number else self.name
+
+    @property
+    def curve(self) -> Array:
+        """The times or probabilities, if there are several."""
+        return self.argument if np.ndim(self.argument) else None
 
     def value(self, model: Parametric, params: Params) -> Array:
         """The target at values of all the parameters."""

@@ -57,8 +57,8 @@ def ascend(
 
     A lane converges where the Hessian is negative definite and the Newton *step* is tiny. A small gradient
     is not enough: along a ridge it vanishes while the step does not. With `enough_gain`, a lane also stops
-    once a step promises less than that function of its value, which serves where only the value is wanted. If `expand` gives
-    third derivatives, Chebyshev's correction makes the convergence cubic.
+    once a step promises less than that function of its value, which serves where only the value is wanted.
+    If `expand` gives third derivatives, Chebyshev's correction makes the convergence cubic.
     """
     lanes, dtype = start.shape[1:], start.dtype
     eps = float(jnp.finfo(dtype).eps)

@@ -143,7 +143,7 @@ class _Search:
     def next_points(self, walks: _Walks, walked: Array) -> Array:
         """The predicted next point of each profile."""
         trial = walks.u + walks.stride * walks.direction
-        # A follower pressed against a closed edge is let go: its gradient there is too small to bring it back.
+        # A follower at a closed edge is let go: its gradient there is too small to bring it back.
         release = np.array([-3.0 if c.closed_lower else -np.inf for c in self.space.constraints], trial.dtype)
         return jnp.where(walked, trial, jnp.maximum(trial, release.reshape(self.coordinates.shape)))
 

@@ -54,6 +54,7 @@ def test_ewg_against_mpmath():
 
 
 @given(between(1e-3, 1e6), between(1e-6, 1e6))
+@pytest.mark.slow
 def test_ge_against_its_closed_forms(alpha, lam):
     params, mean = {"alpha": alpha, "lam": lam}, special.digamma(alpha + 1) + np.euler_gamma
     close(properties.mean(gx.GE, params), mean / lam)

@@ -251,7 +251,9 @@ WORKED = {
 
 
 @pytest.mark.parametrize("method", ["lindley", "quadrature"])
-@pytest.mark.parametrize("case", WORKED)
+@pytest.mark.parametrize(
+    "case", ["type2", "grouped", pytest.param("type2, both unknown", marks=pytest.mark.slow)]
+)
 def test_worked_examples_under_each_loss(case, method):
     family, sample, prior, expected = WORKED[case]
     post = getattr(gx, method)(family, sample, prior=prior)
@@ -286,6 +288,7 @@ def test_large_censored_samples_lose_no_digits():
         assert values(post, [("alpha", None), ("alpha", "linex:-25")]) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_indomethacin_under_the_flat_prior():
     post = gx.quadrature(gx.EWG.fix(lam=1), gx.datasets.load("indomethacin"), prior="flat")
     assert values(post, [("p", None), ("beta", None), ("alpha", None)]) == pytest.approx(
@@ -293,6 +296,7 @@ def test_indomethacin_under_the_flat_prior():
     )
 
 
+@pytest.mark.slow
 def test_a_sampled_delta_has_the_posterior_that_its_linearity_implies(bearings):
     means = {"alpha": 1.0, "lam": 2.0}
     independent = gx.quadrature(gx.GE, bearings, prior=gx.priors.copula(**means, delta=0), check=False)
@@ -324,6 +328,7 @@ def test_a_grid_that_is_too_coarse_says_so():
     assert estimate.status == "not_converged" and abs(estimate.value - 16.4704183507) < 10 * estimate.error
 
 
+@pytest.mark.slow
 def test_the_weak_prior_is_proper_and_free_of_the_unit(bearings):
     family = gx.Family.from_logsf(lambda x, k, scale: -((x / scale) ** k), k=gx.positive, scale=gx.positive)
     posts = [gx.quadrature(family, bearings.rescaled(unit), prior="weak", nodes=65) for unit in (1, 1e6)]
@@ -358,6 +363,7 @@ def test_grad_passes_through_to_data_and_hyperparameters(method):
     )
 
 
+@pytest.mark.slow
 def test_grad_passes_through_the_mle_twice(bearings):
     rate = lambda unit: gx.mle(gx.GE, unit * jnp.asarray(bearings.times)).params["lam"]
     assert jax.jit(jax.grad(jax.grad(rate)))(1.0) == pytest.approx(2 * 0.0322960909515904, rel=1e-7)

@@ -81,6 +81,7 @@ def test_linex_limits_with_one_unknown():
 
 
 @pytest.mark.filterwarnings("ignore::gexp_jax.errors.StatusWarning")
+@pytest.mark.slow
 def test_linex_of_the_weibull_shape_when_all_times_are_below_one():
     post = gx.quadrature(
         EW1, np.linspace(0.1, 0.95, 12), prior=gx.priors.nassar_eissa(shape=3, mean=4), nodes=65
@@ -102,6 +103,7 @@ def test_ew_is_improper_under_the_reciprocal_prior_and_weak_is_the_remedy(bearin
     assert gx.lindley(gx.EW, bearings, prior="weak").status == "ok"
 
 
+@pytest.mark.slow
 def test_times_below_one_make_the_flat_ewg_posterior_improper():
     x = stats.fisk(4, scale=0.13).ppf((np.arange(66) + 0.5) / 66)
     with pytest.warns(gx.StatusWarning, match="improper"):

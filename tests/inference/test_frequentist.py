@@ -28,7 +28,21 @@ def test_a_profile_that_never_falls_has_an_open_end():
     fit = gx.mle(gx.EW, x)
     k = -1 / np.log(x / x.max()).mean()
     assert 0 < fit.loglik - (10 * np.log(k) + k * np.log(x / x.max()).sum() - np.log(x).sum()) < 1.92
-    assert gx.profile(fit, "beta").interval.upper == np.inf
+    ends = gx.profile(fit, "beta").interval
+    assert (ends.lower, ends.upper) == (0, np.inf)
+    shape, _, scale = stats.invweibull.fit(x, floc=0)  # the limit as beta goes to 0
+    assert fit.loglik - stats.invweibull(shape, scale=scale).logpdf(x).sum() < 1.92
+
+
+def test_a_profile_is_nan_where_another_parameter_leaves_floating_point():
+    """Towards the log-logistic, EWG needs 1 - p far below 1e-13."""
+    x = stats.fisk(4, scale=0.13).ppf((np.arange(66) + 0.5) / 66)
+    with pytest.warns(gx.StatusWarning):
+        curve = gx.profile(gx.mle(gx.EWG.fix(lam=1), x), "beta", values=[0.05, 5]).loglik
+    shape, _, scale = stats.fisk.fit(x, 4, floc=0, scale=0.13)
+    assert np.isnan(curve[0]) and curve[1] == pytest.approx(
+        stats.fisk(shape, scale=scale).logpdf(x).sum(), abs=0.1
+    )
 
 
 def test_both_bootstraps_of_an_exponential_rate(bearings):

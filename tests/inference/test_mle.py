@@ -51,6 +51,7 @@ def test_delta_method_intervals(bearings):
     assert logit(curve.upper[0]) - logit(curve.value[0]) == pytest.approx(
         z * 0.07661435 / 0.69020669 / 0.30979331
     )
+    assert list(curve.to_frame()["at"]) == [50, 1e4] and "loglik=-112.976" in fit._repr_html_()
     assert 0 < curve.lower[1] < curve.value[1] < curve.upper[1] < 1
     gradient = np.array([1, -ratio.value]) / fit.params["lam"]
     assert ratio.stderr == pytest.approx(np.sqrt(gradient @ fit.covariance @ gradient))
@@ -84,6 +85,7 @@ def test_indomethacin_by_newton_and_by_em():
     )
 
 
+@pytest.mark.slow
 def test_em_under_censoring_and_when_cut_short():
     family = gx.geometric(gx.Exponential, of="maximum")
     rng = np.random.default_rng(2)
@@ -236,7 +238,7 @@ def regression(size):
     return gx.Model(loglik, **{f"b{j}": gx.real for j in range(size)}, sigma=gx.positive), data
 
 
-@pytest.mark.parametrize("size", [3, 10])
+@pytest.mark.parametrize("size", [3, pytest.param(10, marks=pytest.mark.slow)])
 def test_a_regression_matches_least_squares(size):
     model, data = regression(size)
     slopes, (residual,), *_ = np.linalg.lstsq(*data)

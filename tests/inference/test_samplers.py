@@ -30,6 +30,7 @@ def test_each_sampler_agrees_with_quadrature(name, bearings):
     assert covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]) == pytest.approx(0.826, abs=0.02)
 
 
+@pytest.mark.slow
 def test_monte_carlo_errors_are_the_spread_over_seeds(bearings):
     for sampler in (gx.importance, gx.gibbs):
         estimates = [sampler(gx.GE, bearings, key=seed).estimates(REQUESTS)[0] for seed in range(30)]
@@ -62,6 +63,7 @@ def test_short_chains_are_not_converged(bearings):
     assert post.draws["lam"].shape == (4, 30) and not post.estimates()[0].usable
 
 
+@pytest.mark.slow
 def test_grad_through_a_sampler_reweights_its_draws():
     x = np.linspace(0.5, 3, 20)
     prior = lambda rate: gx.priors.gamma(shape=2, rate=rate)
@@ -71,6 +73,7 @@ def test_grad_through_a_sampler_reweights_its_draws():
     assert jax.jit(jax.grad(mean))(1.5) == pytest.approx(-22 / (x.sum() + 1.5) ** 2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_family_inside_a_hierarchical_numpyro_model():
     import numpyro
     import numpyro.distributions as dist

@@ -68,7 +68,7 @@ def _range(posteriors: Sequence[Posterior], target: Target) -> tuple[float, floa
 def _histogram(ax: Axes, label: str, posterior: SampledPosterior, name: str, limits: Sequence[float]) -> None:
     weights = np.exp((logs := np.asarray(posterior.state.log_weights).ravel()) - logs.max())
     mass, edges = np.histogram(
-        posterior.draws[name].ravel(), 40, tuple(limits), weights=weights / weights.sum()
+        posterior.draws[name].ravel(), 40, (limits[0], limits[1]), weights=weights / weights.sum()
     )
     colour, good = canvas.next_style(ax)[0], posterior.status == "ok"
     style: Any = {"fill": True, "alpha": 0.3} if good else {"linestyle": canvas.DOUBTFUL}

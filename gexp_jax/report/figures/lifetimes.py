@@ -175,8 +175,16 @@ def density(
         edges = _edges(observed, bins)
         heights = -np.diff(observed.survival(edges)) / np.diff(edges)
         label = "data" if observed.complete or observed.edges is not None else "data, Kaplan-Meier weights"
-        bar = {"align": "edge", "color": canvas.PALE, "edgecolor": "white", "linewidth": 0.8}
-        ax.bar(edges[:-1], heights, np.diff(edges), label=label, **bar)
+        ax.bar(
+            edges[:-1],
+            heights,
+            np.diff(edges),
+            label=label,
+            align="edge",
+            color=canvas.PALE,
+            edgecolor="white",
+            linewidth=0.8,
+        )
         top = np.nanmax(heights, initial=0)
         start, times = _times(curves, sample, until or max(times[-1], edges[-1]))
     top = max(top, _draw_curves(ax, curves, "density", times, start, None))
