@@ -5,26 +5,27 @@ import json
 import sys
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from batched import built_in_ge, scipy_loop
-from harness import CORES, MissingPeerError, Process, Row, agree, run, run_r, timed
+from harness import CORES, MissingPeerError, Process, Row, agree, run, run_r
 
 KUNDU_GUPTA = Path(__file__).parents[1] / "examples" / "kundu_gupta.toml"
 MILLION = 10**6
 
 
-def gexp(*arguments: Any, cache: str = "off", cores: int = 1) -> Process:
+def gexp(*arguments: Any, cache: str = "off", cores: tuple[int, ...] = CORES[:1]) -> Process:
     return run([sys.executable, "-m", "gexp_jax", *arguments], cores=cores, GEXP_CACHE=cache)
 
 
 @functools.cache
-def large_study(replicates: int, cores: int = 1) -> Process:
+def large_study(replicates: int, cores: tuple[int, ...] = CORES[:1], cache: str = "off") -> Process:
     design = f'family = "ge"\nn = 50\nreplicates = {replicates}\nseed = 1\nmethods = ["mle", "lindley"]\n'
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "study.toml")).write_text(design + "[truth]\nalpha = 2.0\nlam = 1.0\n")
-        return gexp("study", path, "--json", cores=cores)
+        return gexp("study", path, "--json", cores=cores, cache=cache)
 
 
 def _means(study: Process, **cell: Any) -> list[float]:
@@ -38,7 +39,7 @@ def _means(study: Process, **cell: Any) -> list[float]:
 
 
 def million_replicates() -> Iterator[Row]:
-    label, ours = "gexp study, a million GE replicates", large_study(MILLION)
+    label, ours = "gexp study, a million GE replicates, no cache", large_study(MILLION)
     agreement = agree(_means(ours), built_in_ge()[2].mean(0), 0.005)
     yield Row(
         label, "SciPy loop, MLE only, from 100", ours.seconds, scipy_loop()[0] * MILLION, "s", agreement
@@ -52,6 +53,10 @@ def million_replicates() -> Iterator[Row]:
         "s",
         agree(_means(ours), table[0, 2:], 0.015),
     )
+    with tempfile.TemporaryDirectory() as cache:
+        large_study(MILLION // 10, cache=cache)
+        warm = large_study(MILLION, cache=cache)
+    yield Row("the same, warm cache", "R optim loop, from 10,000", warm.seconds, seconds * 100, "s")
 
 
 def ten_million_replicates() -> Iterator[Row]:
@@ -66,7 +71,7 @@ def ten_million_replicates() -> Iterator[Row]:
 def two_cores() -> Iterator[Row]:
     if len(CORES) < 2:
         raise MissingPeerError("there is no second core to pin a process to")
-    one, two = large_study(10 * MILLION), large_study(10 * MILLION, cores=2)
+    one, two = large_study(10 * MILLION), large_study(10 * MILLION, cores=CORES[:2])
     yield Row(
         "the same on two cores",
         "one core",
@@ -74,6 +79,16 @@ def two_cores() -> Iterator[Row]:
         one.seconds,
         "s",
         agree(_means(two), _means(one), 1e-9),
+    )
+    # What the hardware allows: two virtual cores may be one physical core.
+    with ThreadPoolExecutor(2) as pool:
+        halves = list(pool.map(lambda core: large_study(5 * MILLION, cores=(core,)), CORES[:2]))
+    yield Row(
+        "control: its halves as two processes at once",
+        "one core",
+        max(h.seconds for h in halves),
+        one.seconds,
+        "s",
     )
 
 
@@ -94,12 +109,18 @@ def kundu_gupta() -> Iterator[Row]:
 
 
 def first_answer() -> Iterator[Row]:
-    importing = timed(lambda: run([sys.executable, "-c", "import jax"]), 3)[0]
     with tempfile.TemporaryDirectory() as folder:
-        for label, cache in (("no cache", "off"), ("warm cache", folder)):
-            seconds = timed(lambda cache=cache: gexp("fit", "ball-bearings", cache=cache), 3)[0]
-            yield Row(f"gexp fit ball-bearings, {label}", "import jax", seconds, importing, "s")
-    yield Row("gexp --help", "import jax", timed(lambda: gexp("--help"), 3)[0], importing, "s")
+        commands = {
+            "import jax": lambda: run([sys.executable, "-c", "import jax"]),
+            "gexp fit ball-bearings, no cache": lambda: gexp("fit", "ball-bearings"),
+            "gexp fit ball-bearings, warm cache": lambda: gexp("fit", "ball-bearings", cache=folder),
+            "gexp --help": lambda: gexp("--help"),
+        }
+        # In turns, so that a slow spell of the machine touches all alike.
+        rounds = [[command().seconds for command in commands.values()] for _ in range(4)]
+    importing, *others = map(min, zip(*rounds))
+    for label, seconds in zip(list(commands)[1:], others):
+        yield Row(label, "import jax", seconds, importing, "s")
 
 
 def million_observations() -> Iterator[Row]:

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 PEERS = Path(__file__).parent / "peers"
-CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+CORES = tuple(sorted(os.sched_getaffinity(0))) if hasattr(os, "sched_getaffinity") else ()
 
 
 class MissingPeerError(Exception):
@@ -30,10 +31,10 @@ class Row(NamedTuple):
     agreement: str = ""
 
 
-def pin(cores: int) -> None:
-    """Restricts this process to so many cores, where the system allows it."""
+def pin() -> None:
+    """Restricts this process to one core, where the system allows it."""
     if CORES:
-        os.sched_setaffinity(0, CORES[:cores])
+        os.sched_setaffinity(0, CORES[:1])
 
 
 def timed(function: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
@@ -66,22 +67,16 @@ class Process(NamedTuple):
     output: str
 
 
-def run(command: Sequence[Any], *, cores: int = 1, **environment: str) -> Process:
-    """Runs a new process on so many cores."""
-    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
-        pin(cores)  # the child inherits it
-        start = time.perf_counter()
-        child = subprocess.Popen(
-            list(map(str, command)), stdout=output, stderr=errors, env={**os.environ, **environment}
-        )
-        pin(1)
-        _, code, usage = os.wait4(child.pid, 0)
-        seconds, child.returncode = time.perf_counter() - start, code
-        output.seek(0)
-        errors.seek(0)
-        if code:
-            raise SystemExit(f"{command} failed:\n{errors.read()}")
-        return Process(seconds, usage.ru_maxrss / 1024, output.read())
+def run(command: Sequence[Any], *, cores: Sequence[int] = CORES[:1], **environment: str) -> Process:
+    """Runs a new process on these cores."""
+    launch = [sys.executable, Path(__file__).with_name("launch.py"), ",".join(map(str, cores)), *command]
+    done = subprocess.run(
+        list(map(str, launch)), capture_output=True, text=True, env={**os.environ, **environment}
+    )
+    if done.returncode:
+        raise SystemExit(f"{command} failed:\n{done.stderr}")
+    seconds, kilobytes = map(float, done.stderr.split()[-2:])
+    return Process(seconds, kilobytes / 1024, done.stdout)
 
 
 def run_r(script: str, *arguments: Any, package: str = "stats") -> tuple[float, np.ndarray]:

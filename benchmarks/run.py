@@ -11,7 +11,7 @@ from harness import MissingPeerError, pin
 
 
 def main(names: list[str]) -> None:
-    pin(1)  # before JAX sizes its thread pool
+    pin()  # before JAX sizes its thread pool
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     import batched
     import bayesian

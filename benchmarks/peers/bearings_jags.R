@@ -8,7 +8,8 @@ text <- "model {
   log_lam ~ dunif(-20, 20)
   alpha <- exp(log_alpha)
   lam <- exp(log_lam)
-  loglik <- length(x) * (log_alpha + log_lam) - lam * sum(x) + (alpha - 1) * sum(log(1 - exp(-lam * x)))
+  for (i in 1:length(x)) { log_g[i] <- log(1 - exp(-lam * x[i])) }
+  loglik <- length(x) * (log_alpha + log_lam) - lam * sum(x) + (alpha - 1) * sum(log_g)
   zero ~ dpois(10000 - loglik)
 }"
 starts <- lapply(1:4, function(i) list(log_alpha = 1.5, log_lam = -3.5, .RNG.name = "base::Mersenne-Twister", .RNG.seed = i))

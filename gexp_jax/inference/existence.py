@@ -73,40 +73,39 @@ def follow_tails(density: Density, centre: Array, covariance: Array) -> Tails:
     state = (origin, tangent, first, jnp.zeros(2 * d, jnp.int32), jnp.array(-jnp.inf, centre.dtype))
     u, value, curvature = (jnp.moveaxis(x, 0, -1) for x in lax.scan(stride, state, length=_STRIDES)[1])
     if d > 1:
-        widths = _log_widths(lambda v: expand(v, 0).value, space, u, value, curvature)
-        value += jnp.where(walked[..., None], 0, widths).sum(0)
+        value += _log_volume(lambda v: expand(v, 0).value, space, u, value, curvature)
     # In standard deviations for a real coordinate, which has no other scale.
     distance = abs(jnp.where(walked[..., None], u - centre[:, None, None], 0).sum(0))
     return Tails(jnp.moveaxis(u, 0, -1), distance / jnp.where(is_real, sd, 1)[:, None], value)
 
 
-def _log_widths(
+def _log_volume(
     value_at: Callable[[Array], Array], space: Space, u: Array, value: Array, curvature: Array
 ) -> Array:
-    """For each coordinate, the log length of the stretch on which the density is within 1/e of its value.
+    """Over the coordinates that a path does not walk, the summed log length on which the density is within
+    1/e of its value.
 
     It is measured, by bisection, because curvature misjudges the cliff edges that ridges run along.
     """
+    d = len(u)
     is_real = np.array([c.is_real for c in space.constraints])[:, None, None]
     guess = -jnp.log(abs(curvature)) / 2
     guess = jnp.where(is_real, guess, jnp.minimum(jnp.nan_to_num(guess), 0))
     sides = np.array([-1.0, 1.0])[:, None, None]
 
-    def one_coordinate(item: tuple[Array, Array]) -> Array:
-        axis, centre = item
+    def along(offset: Array) -> Array:
+        axis = (np.arange(d)[:, None] == (np.arange(2 * d) // 2 + offset)[None] % d)[..., None]
 
         def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (bracket[0] + bracket[1]) / 2
-            inside = (
-                value_at(u[:, None] + axis[:, None, None, None] * (sides * jnp.exp(middle))[None])
-                > value[None] - 1
-            )
+            moved = u[:, None] + jnp.where(axis[:, None], (sides * jnp.exp(middle))[None], 0)
+            inside = value_at(moved) > value[None] - 1
             return jnp.where(inside, middle, bracket[0]), jnp.where(inside, bracket[1], middle)
 
-        centre = jnp.stack([centre, centre])
-        return jnp.logaddexp(*lax.fori_loop(0, 12, halve, (centre - 12, centre + 20))[1])
+        centre = jnp.stack([jnp.where(axis, guess, 0).sum(0)] * 2)
+        return jnp.logaddexp(*lax.fori_loop(0, 11, halve, (centre - 12, centre + 20))[1])
 
-    return lax.map(one_coordinate, (jnp.eye(len(u), dtype=u.dtype), guess))
+    return lax.map(along, jnp.arange(1, d)).sum(0)
 
 
 def _diverges(distance: Array, height: Array) -> Array:

@@ -271,7 +271,7 @@ def _status_of_mode(code: Array) -> Array:
     return array_module(code).where(ridge, status.IMPROPER, code).astype(np.int8)
 
 
-@compiled(light=lambda density, _, code: small(density) and np.size(code) < 10)
+@compiled(light=lambda density, _, code: small(density) and np.size(code) < 5)
 def _check_tails(density: Density, centre: Optimum, code: Array) -> tuple[Tails, Array, Array]:
     def one(single: Density, own: tuple[Optimum, Array], _: None) -> tuple[Tails, Array, Array]:
         point, known = own

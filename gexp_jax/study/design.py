@@ -60,7 +60,7 @@ class Design(Tabular):
         shared: Any = (),
         level: float = 0.95,
         intervals: bool | str = False,
-        check: int | bool = 8,
+        check: int | bool = 4,
         keep: Any = (),
         show: Any = ("mean", "rmse"),
         folder: PathLike | None = None,
@@ -100,7 +100,7 @@ class Design(Tabular):
             cells=cells,
             protocol=protocol,
             replicates=bounded(replicates, "replicates", MAX_REPLICATES),
-            check=8 * check if isinstance(check, bool) else bounded(check, "check", MAX_CHECKED, least=0),
+            check=4 * check if isinstance(check, bool) else bounded(check, "check", MAX_CHECKED, least=0),
             keep=kept,
             show=shown,
             runs_user_code=not (is_built_in(fitted) and is_built_in(source))

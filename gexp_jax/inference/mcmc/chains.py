@@ -114,7 +114,7 @@ def _run(
     )
 
 
-@compiled(light=lambda u, *_: u.size < 100_000)
+@compiled(light=lambda u, *_: u.size < 30_000)
 def _diagnose(u: Array, divergences: Array, code: Array) -> tuple[dict[str, Array], Array]:
     from blackjax.diagnostics import ess_bulk, ess_tail, rhat
 
