@@ -117,7 +117,7 @@ def effective_draws() -> Iterator[Row]:
         )
 
     def weighted() -> tuple[float, list[float]]:
-        post = gx.importance(gx.GE, sample, key=0)
+        post = gx.importance(gx.GE, sample, key=0, draws=80_000)
         return float(post.diagnostics["ess"]), [(post.weights * draws).sum() for draws in post.draws.values()]
 
     seconds, (effective, means) = timed(weighted)
