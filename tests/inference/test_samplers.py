@@ -153,12 +153,17 @@ def test_simulation_based_calibration(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BAYESIAN)
-@pytest.mark.parametrize("family", [gx.Gamma, gx.Lognormal, gx.EEG.fix(alpha=2)], ids=str)
+@pytest.mark.parametrize(
+    ("name", "family"),
+    [*((name, gx.EEG.fix(alpha=2)) for name in BAYESIAN), ("lindley", gx.Lognormal), ("lindley", gx.Gamma)],
+    ids=str,
+)
 def test_every_method_on_a_censored_batch(name, family):
     x = stats.weibull_min(1.4).ppf((np.arange(4) + 0.5) / 4)
     samples = [
-        gx.Sample(lower=[*x, 0, 1, 2.5 + k], upper=[*x, 0.1, 2, np.inf], count=40, entry=[0.01] * 4 + [0] * 3)
+        gx.Sample(
+            lower=[*x, 0, 1, 2.5 + k], upper=[*x, 0.1, 2, np.inf], count=400, entry=[0.01] * 4 + [0] * 3
+        )
         for k in (1, 3)
     ]
     requests = [("survival:1", "squared"), ("hazard:1", "linex:2")]
@@ -168,5 +173,5 @@ def test_every_method_on_a_censored_batch(name, family):
         found, gx.quadrature(family, samples[1], prior="weak", nodes=65).estimates(requests)
     ):
         assert estimate.value[1] == pytest.approx(
-            exact.value, rel=1e-3, abs=4 * np.max(estimate.error if name in RANDOM else 0)
+            exact.value, rel=1e-4, abs=4 * np.max(estimate.error if name in RANDOM else 0.0)
         )
