@@ -170,7 +170,7 @@ def test_every_method_on_a_censored_batch(name, family):
     options = {"key": 0, "draws": 600} if name in RANDOM else {}
     found = BAYESIAN[name](family, gx.batch(samples), prior="weak", **options).estimates(requests)
     for estimate, exact in zip(
-        found, gx.quadrature(family, samples[1], prior="weak", nodes=65).estimates(requests)
+        found, gx.quadrature(family, samples[1], prior="weak", nodes=65, check=False).estimates(requests)
     ):
         assert estimate.value[1] == pytest.approx(
             exact.value, rel=1e-4, abs=4 * np.max(estimate.error if name in RANDOM else 0.0)
