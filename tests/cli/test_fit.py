@@ -52,6 +52,7 @@ def test_fixed_values_priors_losses_and_intervals(gexp):
     )
 
 
+@pytest.mark.slow
 def test_a_sampler_is_seeded_and_reports_its_diagnostics(gexp):
     fit = lambda seed: (
         gexp(
@@ -149,6 +150,7 @@ def test_a_users_choice_of_float32_stands():
     assert dtype == "float32" and float(alpha) == pytest.approx(5.283211, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_cache_does_no_harm_when_damaged_or_unwritable(tmp_path):
     fit = lambda cache: python("-m", "gexp_jax", "fit", "ball-bearings", "--json", GEXP_CACHE=str(cache))
     first, entries = fit(tmp_path), list(tmp_path.glob("*/*-cache"))

@@ -26,6 +26,7 @@ def between(low, high):
     return st.floats(np.log(low), np.log(high)).map(np.exp)
 
 
+@pytest.mark.slow
 def test_ewg_against_mpmath():
     family = gx.EWG.fix(lam=1.0)
     params = columns(p=[0.3, 0.7672, 0.9], beta=[2, 1.021, 1.5], alpha=[3, 1.3125, 0.8])

@@ -263,6 +263,7 @@ def test_worked_examples_under_each_loss(case, method):
         )
 
 
+@pytest.mark.slow
 def test_large_censored_samples_lose_no_digits():
     x = -np.log1p(-((np.arange(1, 161) / 201) ** (1 / 1.3)))
     log_g, edges = np.log(-np.expm1(-x)), np.log(-np.expm1(-np.arange(1.0, 5)))

@@ -145,6 +145,7 @@ def test_a_maximum_at_p_zero_is_a_boundary():
     assert ends.lower == 0 and 0 < ends.upper < 1
 
 
+@pytest.mark.slow
 def test_a_fifth_of_small_type2_samples_have_no_maximum():
     batch = gx.schemes.type2(20).simulate(
         EW1, {"alpha": 0.4811, "beta": 1.1678}, n=25, key=0, replicates=1000
