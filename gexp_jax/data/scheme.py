@@ -37,6 +37,7 @@ class Scheme(abc.ABC):
     """How a life test is observed. A scheme is hashable, and knows no particular family."""
 
     kind: ClassVar[str]
+    censors_independently: ClassVar[bool] = False
 
     def check_size(self, n: int) -> int:
         """`n` as an integer, if the scheme can be run on that many units."""
@@ -52,7 +53,7 @@ class Scheme(abc.ABC):
 
     def size_for_information(self, n: Array) -> int:
         """The sample size on which one unit's information depends; 1 if units are censored independently."""
-        if self.kind in ("complete", "type1", "random", "grouped"):
+        if self.censors_independently:
             return 1
         if is_traced(n) or len(np.unique(n)) > 1:
             raise SpecificationError(

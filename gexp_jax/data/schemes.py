@@ -32,6 +32,7 @@ def _positive_time(value: Any, name: str) -> float:
 @dataclass(frozen=True, repr=False)
 class Complete(Scheme):
     kind = "complete"
+    censors_independently = True
 
     def observe(self, times: Any) -> Sample:
         """The sample of these failure times."""
@@ -44,6 +45,7 @@ class Complete(Scheme):
 @dataclass(frozen=True, repr=False)
 class RandomCensoring(Scheme):
     kind = "random"
+    censors_independently = True
     censor: Definition
     values: tuple[tuple[str, float], ...]
 
@@ -67,6 +69,7 @@ class RandomCensoring(Scheme):
 @dataclass(frozen=True, repr=False)
 class Grouped(Scheme):
     kind = "grouped"
+    censors_independently = True
     edges: tuple[float, ...]
 
     def cells(self, counts: Array) -> dict[str, Rows]:

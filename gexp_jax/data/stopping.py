@@ -36,6 +36,7 @@ def _stop_at(times: Array, n: int, stop: Array) -> dict[str, Rows]:
 @dataclass(frozen=True, repr=False)
 class TypeI(Scheme):
     kind = "type1"
+    censors_independently = True
     time: float
 
     def observe(self, times: Any, *, n: int) -> Sample:

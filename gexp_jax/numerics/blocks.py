@@ -10,9 +10,9 @@ from jax import lax
 _ELEMENTS = {"cpu": 4096, "accelerator": 2**23}
 
 
-def block_size(elements_per_replicate: int, platform: str | None = None) -> int:
+def block_size(elements_per_replicate: int) -> int:
     """How many replicates go together: a block should fit a CPU's cache, and fill a GPU."""
-    on_cpu = (platform or jax.default_backend()) == "cpu"
+    on_cpu = jax.default_backend() == "cpu"
     fitting = _ELEMENTS["cpu" if on_cpu else "accelerator"] // max(elements_per_replicate, 1)
     power_of_two = 1 << max(fitting.bit_length() - 1, 0)
     if on_cpu and elements_per_replicate <= 2048:
