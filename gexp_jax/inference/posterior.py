@@ -24,6 +24,7 @@ from gexp_jax.model.losses import Loss, as_loss
 from gexp_jax.model.model import Model
 from gexp_jax.model.targets import Target, TargetLike, as_target
 from gexp_jax.numerics.compilation import compiled, small
+from gexp_jax.numerics.derivatives import refuse_gradient
 from gexp_jax.numerics.pytree import Array, array_module, as_float, host, pytree, static
 from gexp_jax.numerics.roots import solve_increasing
 from gexp_jax.status import Status, StatusArray, from_code, warn_unless_ok
@@ -212,6 +213,9 @@ def _estimates(posterior: Posterior, pairs: list[tuple[Target, Loss]]) -> Any:
 
 @compiled("kind", light=_is_light)
 def _credible(posterior: Posterior, target: Target, level: Array, *, kind: str) -> Any:
+    if kind == "hpd":
+        posterior, target, level = refuse_gradient((posterior, target, level), "an HPD interval")
+
     def one(view: View, wanted: Target) -> Any:
         marginal = view.summariser.marginal(view.of(wanted.coordinate))
         below = (1 - level) / 2

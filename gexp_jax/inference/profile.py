@@ -17,6 +17,7 @@ from gexp_jax.inference.optimum import Optimum
 from gexp_jax.inference.results import Estimate, Tabular, check_level, over_replicates
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.numerics.compilation import compiled, small
+from gexp_jax.numerics.derivatives import refuse_gradient
 from gexp_jax.numerics.newton import ascend
 from gexp_jax.numerics.pytree import Array, as_float, host, pytree, show, static
 from gexp_jax.status import warn_unless_ok
@@ -178,8 +179,10 @@ def _profile(
             (*estimate, *jnp.where(found, ends, jnp.nan)),
         )
 
-    frozen = lax.stop_gradient((likelihood, optimum))
-    return over_replicates(one, *frozen, None, axes=optimum.code.ndim, cost=points * likelihood.size)
+    likelihood, optimum, level, at = refuse_gradient((likelihood, optimum, level, at), "a profile")
+    return over_replicates(
+        one, likelihood, optimum, None, axes=optimum.code.ndim, cost=points * likelihood.size
+    )
 
 
 def profile(

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from gexp_jax.errors import SpecificationError
 from gexp_jax.numerics.graph import Graph, Node
 from gexp_jax.numerics.pytree import Array
 
@@ -169,3 +170,14 @@ def where_finite(function: Callable[[Any, Array], Any], argument: Any, u: Array,
         return values, jax.tree.map(lambda change: jnp.where(finite, change, 0), changes)
 
     return guarded(argument, *lax.stop_gradient((u, safe)))
+
+
+def refuse_gradient(tree: Any, what: str) -> Any:
+    """The tree itself, but differentiating it raises. `stop_gradient` would give a wrong slope in silence."""
+    guarded = jax.custom_jvp(lambda same: same)
+
+    @guarded.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        raise SpecificationError(f"grad does not pass through {what}: use a finite difference.")
+
+    return guarded(tree)

@@ -1,5 +1,6 @@
 """Profiles, the bootstrap and the bias correction."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
@@ -86,3 +87,16 @@ def test_cox_snell_under_censoring():
     # With one inspection the MLE is -log(1 - share), whose bias is share / (2 n (1 - share)).
     grouped = gx.mle(gx.Exponential, gx.schemes.grouped([1]).observe([30, 20]))
     assert gx.cox_snell(grouped).bias["lam"] == pytest.approx(0.6 / (2 * 50 * 0.4), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "interval",
+    [
+        lambda x: gx.profile(gx.mle(gx.Exponential, x), "lam").interval,
+        lambda x: gx.lindley(gx.Exponential, x, check=False).interval("lam", kind="hpd"),
+    ],
+    ids=["profile", "hpd"],
+)
+def test_an_interval_without_a_derivative_refuses_grad(interval):
+    with pytest.raises(gx.SpecificationError, match="grad does not pass through"):
+        jax.jit(jax.grad(lambda x: interval(x).upper))(np.linspace(1, 3, 20))
