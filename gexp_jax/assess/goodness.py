@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gexp_jax.assess import distances, resampling
+from gexp_jax.assess import distances, kolmogorov, resampling
 from gexp_jax.assess.fitting import Maximum, common_data, maximum, model_of
 from gexp_jax.data.batch import Batch
 from gexp_jax.data.sample import Sample
@@ -70,13 +70,11 @@ def has_edf(sample: Sample) -> bool:
 
 
 def _edf_tests(best: Maximum, sample: Sample) -> tuple[dict[str, FitTest], list[str]]:
-    from scipy import stats
-
     ks, ad, cvm = map(float, distances.edf_statistics(best.model, best.params, sample))
     tests, notes = {"ks": FitTest(ks), "ad": FitTest(ad), "cvm": FitTest(cvm)}, []
     if best.usable and "right" not in sample.rows and not np.any(sample.table()["count"] % 1):
         tests["ks"] = FitTest(
-            ks, float(stats.kstwo.sf(ks, sample.n)), float(stats.kstwobign.sf(ks * sample.n**0.5))
+            ks, kolmogorov.exact_tail(ks, int(sample.n)), kolmogorov.limiting_tail(ks * sample.n**0.5)
         )
         if best.params:
             notes.append("p_exact and p_asymptotic treat the parameters as known, so they are too large.")
@@ -89,10 +87,10 @@ def _edf_tests(best: Maximum, sample: Sample) -> tuple[dict[str, FitTest], list[
 def _chi_square(
     best: Maximum, observed: np.ndarray, expected: np.ndarray
 ) -> tuple[dict[str, FitTest], list[str]]:
-    from scipy import stats
+    from scipy.special import chdtrc
 
     statistic, df = float(distances.pearson(observed, expected)), len(observed) - 1 - len(best.params)
-    p_value = float(stats.chi2.sf(statistic, df)) if df > 0 and best.usable else None
+    p_value = float(chdtrc(df, statistic)) if df > 0 and best.usable else None
     notes = ["There are too few cells to test this many parameters."] * (df < 1)
     if sparse := int(np.sum(expected < 5)) * (p_value is not None):
         notes.append(

@@ -1,6 +1,7 @@
 """The entry point: it gathers the commands, and turns bad input into exit code 2."""
 
 import contextlib
+import ctypes
 import functools
 import gc
 import importlib
@@ -18,7 +19,17 @@ from gexp_jax.cli.interruption import prompt_interrupts
 from gexp_jax.cli.output import notify
 from gexp_jax.errors import GexpError
 
+_M_TOP_PAD = -2
+
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _tune_memory() -> None:
+    """Importing, tracing and compiling make a great many small objects, and little garbage."""
+    gc.set_threshold(200_000)
+    if sys.platform == "linux" and "MALLOC_TOP_PAD_" not in os.environ:
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL(None).mallopt(_M_TOP_PAD, 2**25)  # by default the heap grows a page at a time
 
 
 def _prepared(command: Callable[..., None]) -> Callable[..., None]:
@@ -27,7 +38,7 @@ def _prepared(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(*arguments: Any, **options: Any) -> None:
         if "jax" not in sys.modules:
-            gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
+            _tune_memory()
             from gexp_jax.numerics.compiler.executables import enable_cache
 
             if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

@@ -156,15 +156,14 @@ EW = _built_in(exponentiate(Weibull).with_hints(limits=_EW_LIMITS), "ew")
 EWG = _built_in(geometric(EW).with_hints(limits=_EWG_LIMITS), "ewg")
 EEG = _built_in(geometric(GE).with_hints(limits=[_EEG_LIMIT]), "eeg")
 
-EWKunduGupta = _tuned(
-    exponentiate(
-        _weibull(
-            lambda x, beta, lam: jnp.log(lam) + beta * jnp.log(x),
-            lambda level, beta, lam: jnp.exp((level - jnp.log(lam)) / beta),
-        ).with_hints(start=_rate_weibull_start)
-    ),
-    "ew-kundu-gupta",
+_RateWeibull = _tuned(
+    _weibull(
+        lambda x, beta, lam: jnp.log(lam) + beta * jnp.log(x),
+        lambda level, beta, lam: jnp.exp((level - jnp.log(lam)) / beta),
+    ).with_hints(start=_rate_weibull_start),
+    "rate-weibull",
 )
+EWKunduGupta = _tuned(exponentiate(_RateWeibull), "ew-kundu-gupta")
 
 Gamma = _tuned(
     Family.from_logpdf(

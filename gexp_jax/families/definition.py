@@ -246,8 +246,9 @@ class Definition:
 
     def inverse_logcdf(self, log_q: Array, params: Params) -> Array:
         """The quantile at exp(log_q). The logarithm resolves both tails, which q itself cannot."""
-        if "inverse_logcdf" in self.parts.functions:
-            return self.parts.functions["inverse_logcdf"](log_q, params)
+        closed = self.parts.functions.get("inverse_logcdf")
+        if closed and (time := closed(log_q, params)) is not None:
+            return time
         logit = log_q - log1mexp(-log_q)
 
         def excess(t: Array) -> Array:

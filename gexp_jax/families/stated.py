@@ -118,21 +118,26 @@ class _Formula:
 
         return {} if self.support.is_usual else {"coordinate_logpdf": self.function(make, of_time=False)}
 
-    def quantile(self, cdf: Expression) -> Function | None:
-        """The inverse in closed form, if the time occurs just once and no digit is lost."""
-        level = input_at(len(self.space) + 1, bounds(self.log_q))  # apart from the place, which is input 0
-        if (found := inverse(cdf, self.place, exp(level))) is None or found.log().conditions:
-            return None
-        solved = Defined(substitute(found.value, {level: self.log_q}))
-        log_place = self.function(solved.log, of_time=False)
+    def quantile(self, cdf: Expression) -> Function:
+        """The inverse in closed form. It gives None unless the time occurs just once and no digit is lost."""
+
+        @functools.cache
+        def log_place() -> Function | None:
+            level = input_at(len(self.space) + 1, bounds(self.log_q))  # apart from the place, input 0
+            if (found := inverse(cdf, self.place, exp(level))) is None or found.log().conditions:
+                return None
+            solved = self.function(Defined(substitute(found.value, {level: self.log_q})).log, of_time=False)
+            return None if solved.rounds() else solved
 
         def at(log_q: Array, params: Params) -> Array:
-            place, (lower, upper) = jnp.exp(log_place(log_q, params)), self.support.ends(params)
+            if (solved := log_place()) is None:
+                return None
+            place, (lower, upper) = jnp.exp(solved(log_q, params)), self.support.ends(params)
             if not self.support.parameters:
                 return place
             return lower + (upper - lower if self.support.is_bounded else 1) * place
 
-        return None if log_place.rounds() else at
+        return at
 
     @property
     def is_piecewise(self) -> bool:
@@ -154,11 +159,10 @@ def _from_distribution_function(formula: _Formula, role: str) -> Parts:
         "logpdf": formula.function(log_density),
         "log_hazard": formula.function(lambda: over(1 - cdf)),
         "log_reversed_hazard": formula.function(lambda: over(cdf)),
+        "inverse_logcdf": formula.quantile(cdf),
     }
     rounds = lambda: functions["logcdf"].rounds() or functions["logsf"].rounds()
     functions |= formula.in_coordinate(log_density)
-    if quantile := formula.quantile(cdf):
-        functions["inverse_logcdf"] = quantile
     is_exponent = lambda p: cdf.op == "exp" and strict_sign(p) > 0 and p not in inputs_of(cdf.args[0] / p)
     exponents = (
         name for name, p in formula.params.items() if bounds(p)[:2] == (0, math.inf) and is_exponent(p)

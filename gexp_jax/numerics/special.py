@@ -7,6 +7,8 @@ where q * q is not.
 
 import math
 from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +25,9 @@ Unary = Callable[[Array], Array]
 NEGLIGIBLE_LOG = -37.0
 """Below this, exp(x) vanishes beside 1 in float64."""
 
+vectorise: ContextVar[bool] = ContextVar("vectorise", default=True)
+"""Whether the program being compiled gets the logarithms that vectorise. Each is forty operations long."""
+
 
 def _primitive(
     name: str, value: Unary, tangent: Callable[[Array, Array, Array], Array], on_cpu: Unary | None = None
@@ -35,14 +40,23 @@ def _primitive(
     ad.defjvp2(primitive, tangent)
     mlir.register_lowering(primitive, mlir.lower_fun(value, multiple_results=False))
     if on_cpu is not None:
-        choose = lambda x: on_cpu(x) if x.dtype == jnp.float64 else value(x)
-        mlir.register_lowering(primitive, mlir.lower_fun(choose, multiple_results=False), platform="cpu")
+
+        def rule(context: Any, x: Any) -> Any:
+            chosen = on_cpu if vectorise.get() and context.avals_in[0].dtype == jnp.float64 else value
+            return mlir.lower_fun(chosen, multiple_results=False)(context, x)
+
+        mlir.register_lowering(primitive, rule, platform="cpu")
     return lambda x: primitive.bind(jnp.asarray(x, dtype=jnp.result_type(x, float)))
+
+
+def _log1p_value(x: Array) -> Array:
+    # XLA's own loses two digits as |x| nears 0.41.
+    return lax.select(lax.abs(x) < 0.2, lax.log1p(x), lax.log(1 + x))
 
 
 reciprocal = _primitive("reciprocal", lambda x: 1 / x, lambda dx, r, x: -(r * (r * dx)))
 log = _primitive("log", lax.log, lambda dx, _, x: dx * reciprocal(x), polynomial_math.log)
-log1p = _primitive("log1p", lax.log1p, lambda dx, _, x: dx * reciprocal(1 + x), polynomial_math.log1p)
+log1p = _primitive("log1p", _log1p_value, lambda dx, _, x: dx * reciprocal(1 + x), polynomial_math.log1p)
 expm1 = _primitive("expm1", lax.expm1, lambda dx, _, x: dx * jnp.exp(x), polynomial_math.expm1)
 
 _inverse_expm1 = _primitive("inverse_expm1", lambda x: 1 / expm1(x), lambda dx, q, x: -(q * ((1 + q) * dx)))

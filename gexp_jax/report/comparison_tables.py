@@ -8,8 +8,7 @@ from gexp_jax.assess.goodness import GoodnessOfFit, goodness_of_fit, has_edf
 from gexp_jax.assess.resampling import cells_of
 from gexp_jax.data.sample import Sample
 from gexp_jax.families.family import Family
-from gexp_jax.report.fit_tables import TextTable
-from gexp_jax.report.terminal import number
+from gexp_jax.report.terminal import TextTable, number
 
 _KINDS = {"p_exact": "exact", "p_asymptotic": "asymptotic", "p_bootstrap": "bootstrap"}
 

@@ -1,21 +1,14 @@
 """The tables and the JSON of an analysis of one data set."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from gexp_jax.inference.analysis import Analysis
 from gexp_jax.inference.bayes.sampling.draws import SampledPosterior
 from gexp_jax.inference.maximum.coefficient_table import wald_test
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.results import Estimate
-from gexp_jax.report.terminal import number
-
-
-class TextTable(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    text_columns: int
+from gexp_jax.report.terminal import TextTable, number
 
 
 def headline(analysis: Analysis) -> str:

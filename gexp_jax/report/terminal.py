@@ -6,7 +6,7 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from rich import box
 from rich.cells import cell_len
@@ -15,6 +15,13 @@ from rich.table import Table
 from rich.text import Text
 
 WIDTH, _GAP = 80, 2
+
+
+class TextTable(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    text_columns: int
 
 
 def number(value: Any, digits: int = 7) -> str:

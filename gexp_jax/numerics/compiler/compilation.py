@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import os
 import threading
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -11,7 +12,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from gexp_jax.errors import AccuracyWarning
-from gexp_jax.numerics import devices
+from gexp_jax.numerics import devices, special
 from gexp_jax.numerics.compiler import executables
 from gexp_jax.numerics.compiler.signature import UnnamedError, signature
 from gexp_jax.status import warn
@@ -34,6 +35,9 @@ _OWN_SUMS: list[Options] = [{"xla_cpu_experimental_ynn_fusion_type": ""}]
 _WIDEST_VECTORS: list[Options] = [{"xla_cpu_prefer_vector_width": 512}]
 # For a small job, LLVM's optimiser takes far longer than it saves.
 _NO_OPTIMISER: list[Options] = [{"xla_backend_optimization_level": 0}]
+# XLA cuts a program into 32 parts, to compile them side by side, however few cores there are.
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_A_PART_FOR_EACH_CORE: list[Options] = [{"xla_cpu_parallel_codegen_split_count": min(_CORES, 32)}]
 _FEW_NUMBERS = 5000
 
 with jax.core.eval_context():
@@ -63,7 +67,7 @@ def first_accepted(alternatives: list[Options]) -> Options:
 
 @functools.cache
 def _cpu_options(light: bool) -> Options:
-    wishes = [_OLDER_EMITTERS, _OWN_SUMS, _NO_OPTIMISER if light else _WIDEST_VECTORS]
+    wishes = [_OLDER_EMITTERS, _OWN_SUMS, _A_PART_FOR_EACH_CORE, _NO_OPTIMISER if light else _WIDEST_VECTORS]
     favourites = {name: value for wish in wishes for name, value in wish[0].items()}
     return first_accepted([favourites]) or {k: v for wish in wishes for k, v in first_accepted(wish).items()}
 
@@ -150,9 +154,13 @@ def compiled(
                 return plain(*args, **kwargs)
             is_light = bool(light and light(*args, **kwargs))
             is_debugged = any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans"))
-            if executables.folder and not is_debugged and (kept := programs(args, kwargs, is_light)):
-                return kept[0]
-            return (for_cpu(is_light) if devices.on_cpu() else plain)(*args, **kwargs)
+            before = special.vectorise.set(not is_light)
+            try:
+                if executables.folder and not is_debugged and (kept := programs(args, kwargs, is_light)):
+                    return kept[0]
+                return (for_cpu(is_light) if devices.on_cpu() else plain)(*args, **kwargs)
+            finally:
+                special.vectorise.reset(before)
 
         return call
 

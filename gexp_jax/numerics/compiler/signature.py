@@ -1,6 +1,7 @@
 """A name for a compiled program's static arguments that is the same in every process."""
 
 import dataclasses
+import functools
 import types
 from collections.abc import Mapping
 from typing import Any
@@ -23,6 +24,12 @@ def _code_name(code: Any) -> str:
     return f"{code.__module__}.{code.__qualname__}"
 
 
+@functools.cache
+def _place(code: types.CodeType) -> Any:
+    """Where a function ends in its file, since lambdas share a name."""
+    return list(code.co_positions())[-2:]
+
+
 def signature(value: Any, depth: int = 0) -> Any:
     """Plain data that differ wherever two values could compile differently."""
     if depth > _DEEPEST:
@@ -38,8 +45,11 @@ def signature(value: Any, depth: int = 0) -> Any:
         return each([value.node_data(), *value.children()])
     if isinstance(value, types.FunctionType):
         held = [cell.cell_contents for cell in value.__closure__ or ()]
-        place = list(value.__code__.co_positions())[-2:]  # lambdas share a name
-        return _code_name(value), place, each([value.__defaults__, value.__kwdefaults__, *held])
+        return (
+            _code_name(value),
+            _place(value.__code__),
+            each([value.__defaults__, value.__kwdefaults__, *held]),
+        )
     kind = _code_name(type(value))
     if hasattr(value, "fingerprint"):
         return kind, value.fingerprint
