@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from gexp_jax.numerics import devices
+from gexp_jax.numerics.pytree import zeros_like_result
 
 _IN_CACHE = 4096
 BYTES_PER_ELEMENT = 2048
@@ -54,7 +55,7 @@ def unfused(function: Callable[[Any], Any], argument: Any) -> Any:
     if not devices.on_cpu():
         return function(argument)
     traced = jax.jit(function)
-    nothing = lambda _: jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), traced.eval_shape(argument))
+    nothing = lambda _: zeros_like_result(traced, argument)
     # A branch is the one barrier that XLA's fusion respects.
     return lax.cond(lax.optimization_barrier(True), traced, nothing, argument)
 

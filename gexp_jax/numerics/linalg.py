@@ -6,6 +6,7 @@ Written out entry by entry, it vectorises across lanes; a LAPACK call for each 2
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 
 from gexp_jax.numerics.compiler.derivatives import UNROLLED_DIMENSION
 from gexp_jax.numerics.pytree import Array
@@ -84,7 +85,8 @@ class Factorisation:
         if d > UNROLLED_DIMENSION:
             inverse = jnp.moveaxis(jnp.linalg.inv(self._matrix), (-2, -1), (0, 1))
         else:
-            inverse = jnp.stack([self.solve([float(i == j) for i in range(d)]) for j in range(d)])
+            pivot = self._inverse_pivots[0]
+            inverse = self.solve(np.eye(d, dtype=pivot.dtype).reshape(d, d, *[1] * pivot.ndim))
         return jnp.where(self.definite, inverse, jnp.nan)
 
     def log_determinant(self) -> Array:

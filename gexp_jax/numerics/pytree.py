@@ -1,7 +1,7 @@
 """Immutable records that JAX can trace."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar, dataclass_transform
 
 import jax
@@ -81,6 +81,12 @@ def host(tree: Any) -> Any:
 def constant(tree: Any) -> Any:
     """The same values, through which no derivative passes."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def zeros_like_result(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Zeros in place of all that a function returns. It is traced, and not run."""
+    types = jax.eval_shape(function, *arguments)
+    return jax.tree.map(lambda t: jax.numpy.zeros(t.shape, t.dtype), types)
 
 
 def array_module(*values: Any) -> Any:

@@ -1,6 +1,7 @@
 """How the package compiles: with effort in proportion to the work."""
 
 import collections
+import contextlib
 import functools
 import os
 import threading
@@ -81,6 +82,16 @@ def _warn_of_float32() -> None:
     )
 
 
+def _without_locations(lowered: Any) -> Any:
+    """The source line of each operation is a quarter of a stored program, and slows its loading."""
+    with contextlib.suppress(Exception):  # JAX may move this; the program is the same either way
+        from jax.extend.mlir.passmanager import PassManager
+
+        module = lowered.compiler_ir()
+        PassManager.parse("builtin.module(strip-debuginfo)", module.context).run(module.operation)
+    return lowered
+
+
 class _Programs:
     """One function's compiled programs, each found in memory, then on disk, and otherwise compiled."""
 
@@ -118,7 +129,7 @@ class _Programs:
             return self.function(*args, **kwargs, **fixed)
 
         options = _cpu_options(light) if devices.on_cpu() else None
-        program = jax.jit(flat, compiler_options=options).lower(*leaves).compile()
+        program = _without_locations(jax.jit(flat, compiler_options=options).lower(*leaves)).compile()
         executables.store(entry, program)
         return program
 

@@ -17,7 +17,7 @@ from jax import lax
 
 from gexp_jax.numerics.compiler.derivatives import Expand, Expansion
 from gexp_jax.numerics.linalg import Factorisation, diagonal, largest
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.pytree import Array, zeros_like_result
 from gexp_jax.numerics.solvers.newton import Ascent, Box, ascend
 from gexp_jax.numerics.space import Space
 
@@ -241,7 +241,7 @@ def search(expand: Expand, space: Space, start: Array, active: Array, thorough: 
     active = jnp.broadcast_to(active, lanes)
     scanned = scan_axes(expand, space, start, active & thorough)
     stage = _Search(expand, space, scanned)
-    second_order = jax.jit(lambda u: expand(u, 2))
+    second_order, set_out = jax.jit(lambda u: expand(u, 2)), jax.jit(stage.set_out)
     offsets = 2.5 * stage.sign * (stage.coordinates == stage.index // 2) * space.units(scanned)[:, None]
     starts = jnp.where(
         stage.index == 0, start[:, None], scanned[:, None] + offsets * (stage.index != 1) * thorough
@@ -269,7 +269,7 @@ def search(expand: Expand, space: Space, start: Array, active: Array, thorough: 
         choose = lambda a, b: jax.tree.map(lambda x, y: jnp.where(climbing, x, y), a, b)
         top = choose(_pick(found, summit_lane), now.top)
         advanced = stage.advance(now.walks, now.walked, found, top.value)
-        walks, walked = choose(stage.set_out(top), (advanced, now.walked))
+        walks, walked = choose(set_out(top), (advanced, now.walked))
         walks = walks._replace(walking=walks.walking & now.searching)
 
         over = ~walks.walking.any() | (now.stride >= _STRIDES)
@@ -295,13 +295,12 @@ def search(expand: Expand, space: Space, start: Array, active: Array, thorough: 
             now.cycle + over,
         )
 
-    nothing = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), jax.eval_shape(second_order, starts))
+    nothing = zeros_like_result(second_order, starts)
     no, lowest = jnp.zeros(lanes, bool), jnp.full(lanes, -jnp.inf, start.dtype)
     top = Ascent(start, lowest, _pick(nothing, jnp.zeros(lanes, jnp.int32)), no, no)
     summit = Summit(start, lowest, no, jnp.zeros((len(space), 2, *lanes), bool), jnp.nan * start, lowest)
-    first = _Progress(
-        starts, top, *stage.set_out(top), summit, active, jnp.int32(0), -jnp.asarray(scouts, jnp.int32)
-    )
+    unstarted = zeros_like_result(set_out, top)
+    first = _Progress(starts, top, *unstarted, summit, active, jnp.int32(0), -jnp.asarray(scouts, jnp.int32))
     return lax.while_loop(
         lambda now: now.searching.any() & (now.cycle < jnp.where(thorough, _CYCLES, 1)), step, first
     ).summit

@@ -9,7 +9,7 @@ from jax import lax
 
 from gexp_jax.numerics.compiler.derivatives import Expansion
 from gexp_jax.numerics.linalg import Factorisation, diagonal, dot, largest
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.pytree import Array, zeros_like_result
 
 _FIRST_RADIUS = 2.0
 _NEAR_BOUND = 0.05
@@ -87,6 +87,9 @@ def ascend(
         size = largest(abs(step) / units)
         # Not the gain of `step`: a radius that has shrunk at a cliff would make any slope look level.
         gain = dot(gradient, factors.solve(gradient, _FIRST_RADIUS * units)) / 2
+        # XLA copies cheap arithmetic into each of its users, but never a division: here by 1.
+        one = jnp.sign(state.radius)
+        step, size, gain, is_definite = step / one, size / one, gain / one, factors.definite / one > 0
         if expansion.third is not None:
             bend = jnp.where(pressing | held, 0, dot(step, dot(step, expansion.third)) / 2)
             correction = factors.solve(bend)
@@ -97,7 +100,7 @@ def ascend(
         accepted = (value >= state.value - noise) & jnp.isfinite(value + size + gain) & ~state.finished
         # In an ill-conditioned problem rounding stops the steps from shrinking before they are tiny.
         stalled = (size < eps**0.25 / 10) & (size > state.last_size / 2)
-        at_peak = factors.definite & (gain < noise) & ((size < eps**0.5 / 2) | stalled)
+        at_peak = is_definite & (gain < noise) & ((size < eps**0.5 / 2) | stalled)
         converged = accepted & (at_peak | (gain < enough_gain(value)))
         tried = largest(abs(state.step) / units)
         finished = state.finished | converged | (~accepted & ~(tried > 10 * eps))
@@ -124,7 +127,7 @@ def ascend(
         last_size=full(jnp.inf),
         converged=jnp.zeros(lanes, bool),
         finished=~jnp.broadcast_to(active, lanes),
-        expansion=jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), jax.eval_shape(expand, start)),
+        expansion=zeros_like_result(expand, start),
         iteration=jnp.zeros((), jnp.int32),
     )
     last = lax.while_loop(lambda s: (s.iteration < iterations) & ~jnp.all(s.finished), iterate, first)

@@ -28,7 +28,7 @@ from gexp_jax.numerics import devices
 from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.blocks import block_size
 from gexp_jax.numerics.compiler.compilation import compiled, is_eager, small
-from gexp_jax.numerics.pytree import Array, array_module, constant, host, pytree
+from gexp_jax.numerics.pytree import Array, array_module, constant, host, pytree, zeros_like_result
 
 C = TypeVar("C", bound="ChainPosterior")
 
@@ -166,7 +166,7 @@ def _until_none_diverges(run: Any, tunings: list[Tuning], most: float) -> tuple[
             (old[1] > most) | (rung == 0), run(jax.tree.map(lambda x: x[rung], ladder)), old
         )
 
-    nothing = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), jax.eval_shape(run, tunings[0]))
+    nothing = zeros_like_result(run, tunings[0])
     goes_on = lambda state: (state[0] == 0) | ((state[0] < len(tunings)) & jnp.any(state[1][1] > most))
     return lax.while_loop(goes_on, again, (0, nothing))[1]
 
