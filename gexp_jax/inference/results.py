@@ -16,6 +16,9 @@ from gexp_jax.status import BOUNDARY, Status, StatusArray, from_code
 if TYPE_CHECKING:
     import pandas as pd
 
+FEW_SUMMARIES = 10_000
+"""Up to this many closed forms, one for each replicate and target, run quickly even if not optimised."""
+
 
 class Tabular:
     """A result that converts to a DataFrame and shows as a table in a notebook."""

@@ -94,6 +94,7 @@ class LindleyPosterior(Approximation):
     """The posterior under Lindley's approximation."""
 
     method = "lindley"
+    _estimates_read_data = False
 
     def _ask(self, question: Any, asked: Any) -> Any:
         # Its options hold only the sample's scheme, and one compiled program serves all schemes.

@@ -81,19 +81,7 @@ class QuadraturePosterior(Posterior):
     def _host_parts(self) -> Iterator[tuple[Any, Summariser]]:
         is_small = not self.density.batched or np.size(self.code) * self.cost <= _KEPT_NODES
         for rows, grid in self._kept_grids if is_small else self._grids():
-            padding = [(1,) * (grid.log_weights.ndim - x.ndim) for x in grid.coordinates]
-            points = HostPoints(
-                self._part(rows), [x.reshape(x.shape + ones) for x, ones in zip(grid.coordinates, padding)]
-            )
-            yield (
-                rows,
-                OnGrid(
-                    points.evaluate,
-                    grid.log_weights,
-                    len(grid.coordinates),
-                    self.options.tolerance,
-                ),
-            )
+            yield rows, _on_host(self._part(rows), grid, self.options.tolerance)
 
     def _advice(self) -> str:
         if self.status is not status.Status.NOT_CONVERGED or not np.isfinite(self.state.log_weights).any():
@@ -106,6 +94,14 @@ class QuadraturePosterior(Posterior):
     def log_marginal_likelihood(self) -> Estimate:
         """The log of the integral of likelihood times prior. It compares models only under proper priors."""
         return self._estimate_of(self._ask(_log_marginal, None), "log marginal likelihood", None)
+
+
+def _on_host(density: Density, grid: Grid, tolerance: float) -> OnGrid:
+    logs, depth = grid.log_weights, len(grid.coordinates)
+    coordinates = [x.reshape(x.shape + (1,) * (logs.ndim - x.ndim)) for x in grid.coordinates]
+    has_weight = lambda: np.exp(logs - logs.max(tuple(range(-depth, 0)), keepdims=True)) > 0
+    everywhere, weighty = (HostPoints(density, coordinates, needed) for needed in (None, has_weight))
+    return OnGrid(everywhere.evaluate, logs, depth, tolerance, weighty.evaluate)
 
 
 def _traced(grid: Grid, tolerance: float) -> OnGrid:

@@ -20,12 +20,20 @@ from gexp_jax.inference.maximum.optimum import Optimum, at_peak, maximise
 from gexp_jax.inference.maximum.ridges import optimum_of_law
 from gexp_jax.inference.maximum.runner import Runner
 from gexp_jax.inference.maximum.stages import data_edges
-from gexp_jax.inference.results import Estimate, Tabular, check_level, over_curve, over_replicates, tidy
+from gexp_jax.inference.results import (
+    FEW_SUMMARIES,
+    Estimate,
+    Tabular,
+    check_level,
+    over_curve,
+    over_replicates,
+    tidy,
+)
 from gexp_jax.model.binding import bind_free
 from gexp_jax.model.information import expansion_in_parameters
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.targets.from_text import as_target
-from gexp_jax.model.targets.target import Target, TargetLike
+from gexp_jax.model.targets.target import Target, TargetLike, effort_of
 from gexp_jax.numerics.arguments import one_of
 from gexp_jax.numerics.compiler import derivatives
 from gexp_jax.numerics.compiler.compilation import compiled, small
@@ -394,7 +402,12 @@ def exact_point(optimum: Optimum) -> Array:
     return xp.where(on_edge[..., 0], -np.inf, xp.where(on_edge[..., 1], np.inf, optimum.u))
 
 
-@compiled("scale", light=small)
+def _is_light(likelihood: Likelihood, optimum: Optimum, targets: list[Target], *rest: Any, **_: Any) -> bool:
+    points = np.size(optimum.code) * effort_of(targets, likelihood.model)
+    return points <= FEW_SUMMARIES or small(likelihood, optimum, targets, *rest)
+
+
+@compiled("scale", light=_is_light)
 def _delta_method(
     likelihood: Likelihood, optimum: Optimum, targets: list[Target], level: Array, *, scale: str
 ) -> Any:

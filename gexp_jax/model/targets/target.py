@@ -1,7 +1,7 @@
 """Targets: the quantities that are estimated."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -151,6 +151,11 @@ class Target:
 
 TargetLike = Target | str | Callable[..., Array]
 Given = Mapping[str, Any] | None
+
+
+def effort_of(targets: Iterable[Target], model: Parametric) -> int:
+    """The cost of all their values at one point."""
+    return sum(np.size(target.argument) * target.effort(model) for target in targets)
 
 
 def _row_of(model: Parametric, unit: Mapping[str, Any]) -> np.ndarray:

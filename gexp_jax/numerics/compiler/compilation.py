@@ -34,6 +34,8 @@ _OLDER_EMITTERS: list[Options] = [
 # XLA hands plain sums to a library, whose fused loops take twice as long as its own on our logarithms.
 _OWN_SUMS: list[Options] = [{"xla_cpu_experimental_ynn_fusion_type": ""}]
 _WIDEST_VECTORS: list[Options] = [{"xla_cpu_prefer_vector_width": 512}]
+# LLVM's highest level takes half as long again, and its code is no faster.
+_SOME_OPTIMISING: list[Options] = [{"xla_backend_optimization_level": 2}]
 # For a small job, LLVM's optimiser takes far longer than it saves.
 _NO_OPTIMISER: list[Options] = [{"xla_backend_optimization_level": 0}]
 # XLA cuts a program into 32 parts, to compile them side by side, however few cores there are.
@@ -68,7 +70,8 @@ def first_accepted(alternatives: list[Options]) -> Options:
 
 @functools.cache
 def _cpu_options(light: bool) -> Options:
-    wishes = [_OLDER_EMITTERS, _OWN_SUMS, _A_PART_FOR_EACH_CORE, _NO_OPTIMISER if light else _WIDEST_VECTORS]
+    wishes = [_OLDER_EMITTERS, _OWN_SUMS, _A_PART_FOR_EACH_CORE]
+    wishes += [_NO_OPTIMISER] if light else [_WIDEST_VECTORS, _SOME_OPTIMISING]
     favourites = {name: value for wish in wishes for name, value in wish[0].items()}
     return first_accepted([favourites]) or {k: v for wish in wishes for k, v in first_accepted(wish).items()}
 

@@ -24,7 +24,7 @@ _DEEPEST = 1e12  # below the peak; further down, a log density is mostly roundin
 
 
 class TailPaths(NamedTuple):
-    """Paths 2j and 2j + 1 follow coordinate j down and up. HostPoints that failed have a NaN height."""
+    """Paths 2j and 2j + 1 follow coordinate j down and up. Points that failed have a NaN height."""
 
     u: Array  # (paths, points, d)
     distance: Array
@@ -32,20 +32,21 @@ class TailPaths(NamedTuple):
 
 
 def follow_tails(density: Density, centre: Array, covariance: Array) -> TailPaths:
-    """The paths of a single data set's posterior, from a point in its bulk."""
+    """The paths of a posterior from a point in its bulk, of shape (d, *lanes). Any replicates come last."""
     density, centre, covariance = lax.stop_gradient((density, centre, covariance))
-    space, expand, d = density.space, density.expander(), len(centre)
-    walked = np.arange(d)[:, None] == np.arange(2 * d)[None] // 2
-    sign = np.tile([-1.0, 1.0], d)
+    space, expand, d, lanes = density.space, density.expander(), len(centre), centre.shape[1:]
+    over_lanes = lambda array: np.reshape(array, np.shape(array) + (1,) * len(lanes))
+    walked = over_lanes(np.arange(d)[:, None] == np.arange(2 * d)[None] // 2)
+    sign = over_lanes(np.tile([-1.0, 1.0], d))
     own = lambda values: jnp.where(walked, values, 0).sum(0)
-    is_real = np.repeat([c.is_real for c in space.constraints], 2)
-    unbounded = np.array([not c.is_bounded for c in space.constraints])[:, None]
+    is_real = over_lanes(np.repeat([c.is_real for c in space.constraints], 2))
+    unbounded = over_lanes([[not c.is_bounded] for c in space.constraints])
 
-    known = jnp.isfinite(covariance).all()
-    covariance = jnp.where(known, covariance, jnp.diag(space.units(centre) ** 2) / 16)
-    sd = jnp.repeat(jnp.sqrt(diagonal(covariance)), 2)
+    known = jnp.isfinite(covariance).all((0, 1))
+    covariance = jnp.where(known, covariance, over_lanes(np.eye(d)) * space.units(centre) ** 2 / 16)
+    sd = jnp.repeat(jnp.sqrt(diagonal(covariance)), 2, axis=0)
     tangent = jnp.repeat(covariance, 2, axis=1) * (sign / sd**2)[None]
-    origin = jnp.broadcast_to(centre[:, None], walked.shape)
+    origin = jnp.broadcast_to(centre[:, None], tangent.shape)
     lowest, highest = space.limits(origin)
 
     def stride(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
@@ -57,25 +58,26 @@ def follow_tails(density: Density, centre: Array, covariance: Array) -> TailPath
         )
         moved = sign * own(found.u - u)
         cornered = (((found.u <= lowest) | (found.u >= highest)) & ~walked & unbounded).any(0)
-        taken = found.converged & ~cornered & (moved > 0) & (found.value > top - _DEEPEST)
+        taken = found.converged & ~cornered & (moved > 0) & (found.value > top[None] - _DEEPEST)
         state = (
             jnp.where(taken[None], found.u, u),
             jnp.where(taken[None], (found.u - u) / moved[None], direction),
             length * jnp.where(taken, np.where(is_real, 2.0, 1.45), 0.4),
             failures + ~taken,
-            jnp.maximum(top, jnp.max(jnp.where(taken, found.value, -jnp.inf))),
+            jnp.maximum(top, jnp.where(taken, found.value, -jnp.inf).max(0)),
         )
         curvature = -diagonal(found.expansion.hessian)
         return state, (state[0], jnp.where(taken, found.value, jnp.nan), curvature)
 
     first = jnp.where(is_real, sd, jnp.clip(sd, 0.05, 0.7))
-    state = (origin, tangent, first, jnp.zeros(2 * d, jnp.int32), jnp.array(-jnp.inf, centre.dtype))
-    u, value, curvature = (jnp.moveaxis(x, 0, -1) for x in lax.scan(stride, state, length=_STRIDES)[1])
+    state = (origin, tangent, first, jnp.zeros(sd.shape, jnp.int32), jnp.full(lanes, -jnp.inf, centre.dtype))
+    points = lax.scan(stride, state, length=_STRIDES)[1]
+    u, value, curvature = (jnp.moveaxis(x, 0, -1 - len(lanes)) for x in points)
     if d > 1:
         value += _log_volume(lambda v: expand(v, 0).value, space, u, value, curvature)
     # In standard deviations for a real coordinate, which has no other scale.
-    distance = abs(jnp.where(walked[..., None], u - centre[:, None, None], 0).sum(0))
-    return TailPaths(jnp.moveaxis(u, 0, -1), distance / jnp.where(is_real, sd, 1)[:, None], value)
+    distance = abs(jnp.where(walked[:, :, None], u - centre[:, None, None], 0).sum(0))
+    return TailPaths(jnp.moveaxis(u, 0, 2), distance / jnp.where(is_real, sd, 1)[:, None], value)
 
 
 def _log_volume(
@@ -87,13 +89,14 @@ def _log_volume(
     It is measured, by bisection, because curvature misjudges the cliff edges that ridges run along.
     """
     d = len(u)
-    is_real = np.array([c.is_real for c in space.constraints])[:, None, None]
+    leading = lambda array: array.reshape(array.shape + (1,) * (u.ndim - array.ndim))
     guess = -jnp.log(abs(curvature)) / 2
+    is_real = leading(np.array([c.is_real for c in space.constraints]))
     guess = jnp.where(is_real, guess, jnp.minimum(jnp.nan_to_num(guess), 0))
-    sides = np.array([-1.0, 1.0])[:, None, None]
+    sides = leading(np.array([-1.0, 1.0]))
 
     def along(offset: Array) -> Array:
-        axis = (np.arange(d)[:, None] == (np.arange(2 * d) // 2 + offset)[None] % d)[..., None]
+        axis = leading(np.arange(d)[:, None] == (np.arange(2 * d) // 2 + offset)[None] % d)
 
         def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (bracket[0] + bracket[1]) / 2
@@ -104,7 +107,7 @@ def _log_volume(
         centre = jnp.stack([jnp.where(axis, guess, 0).sum(0)] * 2)
         return jnp.logaddexp(*lax.fori_loop(0, 11, halve, (centre - 12, centre + 20))[1])
 
-    return lax.map(along, jnp.arange(1, d)).sum(0)
+    return along(1) if d == 2 else lax.map(along, jnp.arange(1, d)).sum(0)
 
 
 def _diverges(distance: Array, height: Array) -> Array:

@@ -4,7 +4,7 @@ A parameter needs no compiled code, and any other target needs one small program
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -33,10 +33,15 @@ def _forms(model: Parametric, target: Target, params: Mapping[str, Array]) -> li
 
 
 class HostPoints:
-    """One array for each coordinate. They broadcast together, and a batch has its replicates first."""
+    """One array for each coordinate. They broadcast together, and a batch has its replicates first.
 
-    def __init__(self, density: Density, coordinates: Sequence[np.ndarray]) -> None:
-        self.density, self.coordinates = density, coordinates
+    A costly target is computed only at the points that `needed()` marks, and is NaN at the others.
+    """
+
+    def __init__(
+        self, density: Density, coordinates: Sequence[np.ndarray], needed: Callable[[], Array] | None = None
+    ) -> None:
+        self.density, self.coordinates, self.needed = density, coordinates, needed
         self._known: dict[Any, list[np.ndarray]] = {}
 
     @functools.cached_property
@@ -63,7 +68,15 @@ class HostPoints:
 
     def _evaluate(self, target: Target) -> list[np.ndarray]:
         model, columns = self.density.model, np.broadcast_arrays(*self.params.values())
-        size, chunk = columns[0].size, 512 if target.effort(model) > 1 else 8192
+        is_costly = target.effort(model) > 1
+        chosen = self.needed() if is_costly and self.needed else ...
+        results, columns = (
+            np.full((len(FORMS), *columns[0].shape), np.nan, columns[0].dtype),
+            [column[chosen] for column in columns],
+        )
+        size, chunk = columns[0].size, 512 if is_costly else 8192
         padded = [np.resize(column, (-(-size // chunk), chunk)) for column in columns]
         parts = host([_forms(model, target, dict(zip(self.params, rows))) for rows in zip(*padded)])
-        return [np.concatenate(form)[:size].reshape(columns[0].shape) for form in zip(*parts)]
+        for result, form in zip(results, zip(*parts)):
+            result[chosen] = np.concatenate(form)[:size].reshape(columns[0].shape)
+        return list(results)

@@ -32,11 +32,20 @@ def _error(results: Array) -> Array:
 
 
 class OnGrid(Summariser):
-    """`evaluate` gives a function at every node. The grid is on the last `depth` axes."""
+    """`evaluate` gives a function at every node. The grid is on the last `depth` axes.
+
+    `evaluate_weighty` may leave out nodes whose weight underflows, which only a huge exp(f) can outweigh.
+    """
 
     def __init__(
-        self, evaluate: Callable[[Function], Array], log_weights: Array, depth: int, tolerance: float
+        self,
+        evaluate: Callable[[Function], Array],
+        log_weights: Array,
+        depth: int,
+        tolerance: float,
+        evaluate_weighty: Callable[[Function], Array] | None = None,
     ) -> None:
+        self.evaluate_weighty = evaluate_weighty or evaluate
         self.evaluate, self.tolerance, self.xp = evaluate, tolerance, array_module(log_weights)
         self.axes = tuple(range(-depth, 0))
         self.top = constant(log_weights.max(self.axes))
@@ -60,9 +69,9 @@ class OnGrid(Summariser):
         )
         return constant(10 * faces / (total + np.finfo(sizes.dtype).tiny))
 
-    def _values(self, function: Function) -> tuple[Array, Array]:
+    def _values(self, function: Function, *, everywhere: bool = False) -> tuple[Array, Array]:
         """A function on the grid, and the share of the mass at nodes where it cannot be computed."""
-        values = self.evaluate(function)
+        values = (self.evaluate if everywhere else self.evaluate_weighty)(function)
         return values, constant((self.weights * ~(values < np.inf)).sum(self.axes) / self.totals[0])
 
     def log_total(self) -> Summary:
@@ -78,7 +87,7 @@ class OnGrid(Summariser):
         return Summary(means[0], error, error <= self.tolerance * size)
 
     def log_mean_exp(self, function: Function) -> Summary:
-        xp, (values, lost) = self.xp, self._values(function)
+        xp, (values, lost) = self.xp, self._values(function, everywhere=True)
         logs = xp.where(values < np.inf, self.log_weights + values, -np.inf)
         peak = constant(logs.max(self.axes))
         terms = xp.exp(logs - self._spread(peak))

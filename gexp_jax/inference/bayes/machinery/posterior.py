@@ -19,16 +19,18 @@ from gexp_jax.inference.bayes.machinery.replicate_posterior import HostPosterior
 from gexp_jax.inference.bayes.machinery.summariser import Summariser
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.optimum import Optimum, maximise
-from gexp_jax.inference.results import Estimate, Tabular, check_level, over_replicates, tidy
+from gexp_jax.inference.maximum.runner import in_blocks
+from gexp_jax.inference.results import FEW_SUMMARIES, Estimate, Tabular, check_level, over_replicates, tidy
 from gexp_jax.model import losses
 from gexp_jax.model.density import Density
 from gexp_jax.model.losses import Loss, as_loss
 from gexp_jax.model.targets import target as targets
 from gexp_jax.model.targets.from_text import as_target
 from gexp_jax.model.targets.prediction import future_failure
-from gexp_jax.model.targets.target import Target, TargetLike
+from gexp_jax.model.targets.target import Target, TargetLike, effort_of
 from gexp_jax.numerics import devices
 from gexp_jax.numerics.arguments import one_of
+from gexp_jax.numerics.blocks import block_size
 from gexp_jax.numerics.compiler.compilation import compiled, is_eager, small
 from gexp_jax.numerics.compiler.derivatives import refuse_gradient
 from gexp_jax.numerics.pytree import (
@@ -70,6 +72,7 @@ class Posterior(Tabular):
 
     method: ClassVar[str]
     _is_points: ClassVar[bool] = False  # whether it is a set of weighted points, which `_host_parts` gives
+    _estimates_read_data: ClassVar[bool] = True
 
     def summariser(self, density: Density, state: Any) -> Summariser:
         """The method's view of one data set. Only `options` may be read from `self`."""
@@ -289,12 +292,14 @@ def _targets_in(asked: Any) -> list[Target]:
     ]
 
 
-def _is_light(posterior: Posterior, asked: Any, **_: Any) -> bool:
+def _is_light(posterior: Posterior, asked: Any, *, question: Any) -> bool:
     """Whether compiling would take longer than summarising."""
-    effort = lambda target: np.size(target.argument) * target.effort(posterior.model)
-    points = sum(map(effort, _targets_in(asked)))
-    grids = posterior.density.size if posterior.density.batched else 1  # a batch builds its grids here
-    return small(posterior.density) and np.size(posterior.code) * posterior.cost * points * grids < 1_000_000
+    density = posterior.density
+    points = np.size(posterior.code) * effort_of(_targets_in(asked), posterior.model)
+    if question is _estimates and not posterior._estimates_read_data and points <= FEW_SUMMARIES:
+        return small(density) or density.prior.effort <= 1
+    grids = density.size if density.batched else 1  # a batch builds its grids here
+    return small(density) and points * posterior.cost * grids < 1_000_000
 
 
 @compiled("question", light=_is_light)
@@ -338,13 +343,15 @@ def _status_of_mode(code: Array) -> Array:
 
 @compiled(light=lambda density, _: small(density) and not density.batched)
 def _follow_tails(density: Density, centre: Optimum) -> TailPaths:
-    def one(single: Density, point: Optimum, _: None) -> TailPaths:
-        found = point.code == status.OK
-        return existence.follow_tails(
-            single, jnp.where(found, point.u, single.start()), jnp.where(found, point.covariance, jnp.nan)
-        )
+    if jnp.ndim(centre.code) > density.batched:  # the result of a user's vmap
+        return jax.vmap(_follow_tails)(density, centre)
 
-    return over_replicates(one, density, centre, None, axes=jnp.ndim(centre.code), cost=density.size * 256)
+    def stage(part: Density, point: tuple[Array, Array], found: Array) -> TailPaths:
+        u, covariance = jnp.where(found, point[0], part.start()), jnp.where(found, point[1], jnp.nan)
+        return existence.follow_tails(part, u, covariance)
+
+    found, block = centre.code == status.OK, block_size(density.size * 256)
+    return in_blocks(stage, density, (centre.u, centre.covariance), found, block)
 
 
 def checked(posterior: P, centre: Optimum, check: bool | None) -> P:
