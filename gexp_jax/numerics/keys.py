@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gexp_jax.errors import SpecificationError
 from gexp_jax.numerics import special
@@ -71,15 +72,21 @@ def normal_from(uniform: Array) -> Array:
     return centred * (1.25 + centred**2 / 2 + centred**16)
 
 
-def normal_pair(first: Array, second: Array) -> Array:
-    """Two standard normal draws from two uniform ones (Box and Muller, 1958), on a new first axis."""
+def on_circle(uniform: Array) -> Array:
+    """A point of the unit circle from a uniform draw, on a new first axis."""
     # Series in half the angle: XLA's sine is a library call for each number.
-    half = math.pi * (second - 0.5)
+    half = math.pi * (uniform - 0.5)
     series = lambda lowest: functools.reduce(
         lambda rest, j: 1 / math.factorial(j) - half * half * rest, range(lowest + 20, -1, -2), 0.0
     )
     sine, cosine = half * series(1), series(0)
-    return jnp.sqrt(-2 * special.log(first)) * jnp.stack([2 * sine * cosine, 1 - 2 * sine * sine])
+    is_first = np.array([True, False]).reshape((2,) + (1,) * half.ndim)  # a stack would not vectorise
+    return jnp.where(is_first, 2 * sine * cosine, 1 - 2 * sine * sine)
+
+
+def normal_pair(first: Array, second: Array) -> Array:
+    """Two standard normal draws from two uniform ones (Box and Muller, 1958), on a new first axis."""
+    return jnp.sqrt(-2 * special.log(first)) * on_circle(second)
 
 
 def log_gamma_draws(key: tuple[Array, Array], index: Array, shape: Array) -> Array:

@@ -30,7 +30,7 @@ from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.blocks import at_once, map_in_cache, unfused
 from gexp_jax.numerics.compiler.compilation import compiled, is_eager
 from gexp_jax.numerics.compiler.derivatives import where_finite
-from gexp_jax.numerics.keys import key_words, normal_pair, uniform_pair
+from gexp_jax.numerics.keys import key_words, normal_pair, on_circle, uniform_pair
 from gexp_jax.numerics.linalg import dot
 from gexp_jax.numerics.pytree import Array, Numbers, Seed, array_module, constant, host, pytree, show
 
@@ -75,12 +75,15 @@ class ImportancePosterior(SampledPosterior):
 
 def _student(key: Array, index: Array, d: int) -> tuple[Array, Array]:
     """Standard Student t draws with shape (d, _AT_ONCE), and their log density up to a constant."""
-    pairs = jnp.arange(1 + -(-d // 2))[:, None]
+    pairs = jnp.arange(1 + -(-d // 2) if d > 2 else 1)[:, None]
     first, second = unfused(
         lambda i: uniform_pair(key, (i * len(pairs) + pairs, jnp.arange(_AT_ONCE))), index
     )
-    normals = normal_pair(first[1:], second[1:]).reshape(-1, _AT_ONCE)[:d]
-    standard = normals * jnp.sqrt(-_FREEDOM / 2 / special.log(first[0] * second[0]))  # over a χ² on 4
+    if d <= 2:  # in the plane, the radius has a closed quantile function (Bailey, 1994)
+        standard = (jnp.sqrt(_FREEDOM * (1 / jnp.sqrt(first[0]) - 1)) * on_circle(second[0]))[:d]
+    else:
+        normals = normal_pair(first[1:], second[1:]).reshape(-1, _AT_ONCE)[:d]
+        standard = normals * jnp.sqrt(-_FREEDOM / 2 / special.log(first[0] * second[0]))  # over a χ² on 4
     return standard, -(_FREEDOM + d) / 2 * special.log1p(dot(standard, standard) / _FREEDOM)
 
 
@@ -152,7 +155,7 @@ def _judge(log_weights: Array) -> tuple[Array, Array, Array]:
     """For one data set: the effective sample size, Pareto k, and whether the draws are too poor."""
     weights = _normalised(log_weights)
     count, largest = len(weights), weights.max()
-    ess, k = 1 / (weights**2).sum(), pareto_k(weights / largest, min(0.2, 3 / count**0.5))
+    ess, k = 1 / weights.dot(weights), pareto_k(weights / largest, min(0.2, 3 / count**0.5))
     # The index means little for weights that are all but equal.
     return ess, k, ~(ess >= _FEWEST_EFFECTIVE) | ((k > WORST_PARETO_K) & (largest * count > 10))
 

@@ -78,10 +78,11 @@ class QuadraturePosterior(Posterior):
     def _kept_grids(self) -> list[tuple[Any, Grid]]:
         return list(self._grids()) if self.density.batched else [((), host(self.state))]
 
-    def _host_parts(self) -> Iterator[tuple[Any, Summariser]]:
+    def _host_parts(self) -> Iterator[tuple[Any, Density, Summariser]]:
         is_small = not self.density.batched or np.size(self.code) * self.cost <= _KEPT_NODES
         for rows, grid in self._kept_grids if is_small else self._grids():
-            yield rows, _on_host(self._part(rows), grid, self.options.tolerance)
+            density = self._part(rows)
+            yield rows, density, _on_host(density, grid, self.options.tolerance)
 
     def _advice(self) -> str:
         if self.status is not status.Status.NOT_CONVERGED or not np.isfinite(self.state.log_weights).any():

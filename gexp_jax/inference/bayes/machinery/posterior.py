@@ -1,7 +1,6 @@
 """`Posterior`: what every Bayesian method returns. A method supplies only a `Summariser`."""
 
 import functools
-import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, TypeVar, cast
@@ -78,15 +77,20 @@ class Posterior(Tabular):
         """The method's view of one data set. Only `options` may be read from `self`."""
         raise NotImplementedError
 
-    def _host_parts(self) -> Iterator[tuple[Any, Summariser]]:
-        """Summarisers that work in NumPy, each with the index of its replicates."""
+    def _host_parts(self) -> Iterator[tuple[Any, Density, Summariser]]:
+        """Summarisers that work in NumPy, each after the index and the density of its replicates."""
         raise NotImplementedError
+
+    @functools.cached_property
+    def _flat_data(self) -> tuple[list[Array], Any]:
+        return jax.tree.flatten(host(self.density.data))
 
     def _part(self, rows: Any) -> Density:
         """The density of one replicate of a batch, or of a slice of them."""
         if not self.density.batched:
             return self.density
-        data = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], self.density.data)
+        leaves, structure = self._flat_data
+        data = structure.unflatten([leaf[rows] for leaf in leaves])
         return self.density.with_data(data, batched=isinstance(rows, slice))
 
     @property
@@ -144,9 +148,11 @@ class Posterior(Tabular):
         return Fit(likelihood, maximise(likelihood), None)
 
     def _host_views(self) -> Iterator[HostPosterior]:
-        own = host((self.code, self.tails))
-        for rows, summariser in self._host_parts():
-            yield HostPosterior(self._part(rows), summariser, *jax.tree.map(operator.itemgetter(rows), own))
+        code, tails = host((self.code, self.tails))
+        for rows, density, summariser in self._host_parts():
+            yield HostPosterior(
+                density, summariser, code[rows], tails and TailPaths(*(x[rows] for x in tails))
+            )
 
     @functools.cached_property
     def _single_view(self) -> HostPosterior:
@@ -160,12 +166,13 @@ class Posterior(Tabular):
         if predicts or not (is_plain and summarises_on_host(self.density)):
             return _answer(self, asked, question=question)
         with np.errstate(all="ignore"):
+            asked = host(asked)
             if not self._is_points:
                 answer = _answer(replace(self, tails=None, improper_paths=None), asked, question=question)
-                return self._along_tails(answer, host(asked)) if question is _estimates else answer
+                return self._along_tails(answer, asked) if question is _estimates else answer
             if not self.density.batched:
-                return question(self._single_view, host(asked))
-            parts = [(np.ndim(view.code), question(view, host(asked))) for view in self._host_views()]
+                return question(self._single_view, asked)
+            parts = [(np.ndim(view.code), question(view, asked)) for view in self._host_views()]
         join = np.concatenate if parts[0][0] else np.stack
         return jax.tree.map(lambda *leaves: join(leaves), *(answer for _, answer in parts))
 

@@ -1,5 +1,6 @@
 """A posterior held as draws, weighted or not, with Monte Carlo errors."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -42,7 +43,7 @@ class SampledPosterior(Posterior):
 
     @property
     def cost(self) -> int:
-        return int(np.prod(self.state.log_weights.shape[-2:]))
+        return math.prod(self.state.log_weights.shape[-2:])
 
     def summariser(self, density: Density, state: Draws) -> Summariser:
         def evaluate(function: Function) -> Array:
@@ -52,12 +53,12 @@ class SampledPosterior(Posterior):
 
         return FromDraws(evaluate, state.log_weights, self.cost, self.independent)
 
-    def _host_parts(self) -> Iterator[tuple[Any, Summariser]]:
+    def _host_parts(self) -> Iterator[tuple[Any, Density, Summariser]]:
         u, log_weights = host(self.state[:2])
         for row in range(len(u)) if self.density.batched else [()]:
-            points = HostPoints(self._part(row), list(np.moveaxis(u[row], -1, 0)))
+            points = HostPoints(self._part(row), [u[row][..., j] for j in range(u.shape[-1])])
             logs = log_weights[row] if self.independent else log_weights.dtype.type(0)
-            yield row, FromDraws(points.evaluate, logs, self.cost, self.independent)
+            yield row, points.density, FromDraws(points.evaluate, logs, self.cost, self.independent)
 
     @property
     def draws(self) -> dict[str, Numbers]:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from gexp_jax.numerics.pytree import Array, array_module
-from gexp_jax.numerics.sorting import ascending_order
+from gexp_jax.numerics.sorting import ascending_order, largest
 
 _DIRECT_LAGS = (16, 64, 256)  # beyond them an FFT is quicker
 
@@ -123,8 +123,8 @@ def pareto_k(values: Array, share: float) -> Array:
 
         return pareto_khat(values, "upper", share)
     count = max(int(share * values.size), 5)
-    largest = np.sort(np.partition(values, -count - 1, axis=None)[-count - 1 :])
-    excess = largest[1:] - largest[0]
+    tail = largest(values.ravel(), count + 1)
+    excess = tail[1:] - tail[0]
     if excess[-1] == 0:
         return np.float64(0)
     trials = 30 + math.isqrt(count)
