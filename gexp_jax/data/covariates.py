@@ -32,7 +32,7 @@ def _is_missing(value: Any) -> bool:
     return value is None or str(value).strip() in ("", "nan", "NA", "<NA>", "NaT")
 
 
-def as_column(values: Any) -> Array | Factor:
+def as_column(values: Any, *, copy: bool = True) -> Array | Factor:
     """Numbers as floats, dates as days since 1970, and anything else as labels."""
     if isinstance(values, Factor) or is_traced(values):
         return values
@@ -42,7 +42,7 @@ def as_column(values: Any) -> Array | Factor:
     if array.dtype.kind in "mM":
         return (array - array.dtype.type(0, "s")) / np.timedelta64(1, "D")
     if array.dtype.kind in "fiu":
-        return array.astype(float)
+        return array.astype(float, copy=copy)
     cells = array.ravel().tolist()
     present = {cell for cell in cells if not _is_missing(cell)}
     if not any(isinstance(cell, str | bool | np.bool_) for cell in present):

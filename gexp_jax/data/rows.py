@@ -36,10 +36,13 @@ class Rows(NamedTuple):
 
     def padded(self, length: int) -> "Rows":
         """Filled up with copies of the first row that count for nothing."""
-        position = np.arange(length)
-        real = position < self.time.shape[-1]
-        rows = self._replace(count=self.weights).take(np.where(real, position, 0))
-        return rows._replace(count=rows.count * real)
+        extra = length - self.time.shape[-1]
+
+        def filled(column: Array, factor: int = 1) -> Array:
+            xp = array_module(column)
+            return xp.concatenate([column, xp.repeat(column[..., :1] * factor, extra, -1)], -1)
+
+        return jax.tree.map(filled, self._replace(count=None))._replace(count=filled(self.weights, 0))
 
     def counted_first(self, length: int) -> "Rows":
         """The first `length` rows of each sample, once those that count are moved to the front."""

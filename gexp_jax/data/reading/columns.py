@@ -45,7 +45,7 @@ def covariates_of(table: Table, chosen: Mapping[str, int]) -> dict[str, Any]:
                 cells = (
                     cells if None in numbers.values() else np.array([numbers[cell] for cell in cells], float)
                 )
-            found[name] = as_column(cells)
+            found[name] = as_column(cells, copy=False)
     return {**found, ROW: row_numbers(table.rows, len(table.rows))} if found else {}
 
 
@@ -127,11 +127,9 @@ def sample_of(table: Table, choices: Choices) -> Sample:
     renamed = [f"{role} is {table.label(c)}" for role, c in chosen.items() if normal(table.names[c]) != role]
     if renamed and (any(table.names) or len(table.names) > 1):
         table.notes.insert(0, f"Columns: {', '.join(renamed)}.")
-    covariates = (
-        {}
-        if "failure times" in chosen
-        else jax.tree.map(lambda column: column[rows], covariates_of(table, chosen))
-    )
+    covariates = {} if "failure times" in chosen else covariates_of(table, chosen)
+    if not np.array_equal(rows, np.arange(len(table.rows))):
+        covariates = jax.tree.map(lambda column: column[rows], covariates)
     try:
         return Sample(**arguments, covariates=covariates or None)
     except EntryError as error:

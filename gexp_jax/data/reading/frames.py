@@ -26,6 +26,8 @@ def has_columns(data: Any) -> bool:
 
 
 def _cells(values: Any) -> Any:
+    if type(values) is np.ndarray and values.dtype == float:  # it is copied later, when it is checked
+        return np.broadcast_to(values, values.shape or 1)
     array = np.ma.asarray(values)
     if array.dtype.kind in "fiu":
         return np.atleast_1d(np.ma.filled(array.astype(float), np.nan))

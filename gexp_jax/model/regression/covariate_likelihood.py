@@ -5,7 +5,7 @@ origin, or suffers from it. Each row holds those columns among its covariates, a
 """
 
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -28,11 +28,14 @@ from gexp_jax.model.sample_likelihood import SampleLikelihood
 from gexp_jax.model.selection import with_selection
 from gexp_jax.model.support_limits import require_inside
 from gexp_jax.model.terms import Term
+from gexp_jax.numerics.blocks import at_once
 from gexp_jax.numerics.compiler import derivatives
 from gexp_jax.numerics.compiler.derivatives import Expand, Expansion
 from gexp_jax.numerics.linked_space import Blocks, LinkedSpace, times_blocks
 from gexp_jax.numerics.pytree import Array, host, is_traced, pytree
 from gexp_jax.numerics.space import Space
+
+_ROWS_IN_CACHE = 1024
 
 
 class Basis(NamedTuple):
@@ -63,6 +66,15 @@ def _basis(model: Regression) -> Basis:
     return Basis(np.linalg.inv(inverse), inverse, -np.log(np.diagonal(inverse)).sum())
 
 
+def _turned(matrix: np.ndarray, change: np.ndarray, length: int) -> np.ndarray:
+    """The columns of `matrix @ change`, on the first axis, padded to a length with their first row."""
+    *lanes, count, width = matrix.shape
+    columns = np.empty((width, *lanes, length))
+    np.matmul(change.T, np.swapaxes(matrix, -1, -2), out=np.moveaxis(columns, 0, -2)[..., :count])
+    columns[..., count:] = columns[..., :1]
+    return columns
+
+
 @pytree
 class CovariateLikelihood(SampleLikelihood):
     model: Any
@@ -78,23 +90,26 @@ class CovariateLikelihood(SampleLikelihood):
         sample = sample if is_traced(sample) else compacted(sample) if batched else sample.trimmed()
         model, matrices = model._with_matrices(sample)
         basis, selector = _basis(model), model.hints.selector
-        blocks = []
-        for matrix, (columns, places) in zip(matrices, _free_blocks(model)):
-            change = np.eye(matrix.shape[-1])
+        changes = [np.eye(matrix.shape[-1]) for matrix in matrices]
+        for change, (columns, places) in zip(changes, _free_blocks(model)):
             change[np.ix_(columns, columns)] = basis.matrix[np.ix_(places, places)]
-            blocks.append(np.tensordot(change, matrix, (0, -1)))
-        design = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
-        ends = np.cumsum([rows.time.shape[-1] for rows in sample.rows.values()])[:-1]
-        rows = {}
-        for (kind, own), part in zip(
-            with_selection(sample, selector).rows.items(), np.split(design, ends, -1)
-        ):
-            given = {
-                k: v for k, v in (sample.rows[kind].covariates or {}).items() if k in (ROW, *model._variables)
+        wanted = lambda table: {k: v for k, v in (table or {}).items() if k in (ROW, *model._variables)}
+        selected = with_selection(sample, selector).rows
+        ready = Sample.of_rows(
+            {
+                kind: own._replace(covariates=wanted(sample.rows[kind].covariates) | (own.covariates or {}))
+                for kind, own in selected.items()
             }
-            columns_by_name = {f"@{j}": column for j, column in enumerate(part)}
-            rows[kind] = own._replace(covariates={**given, **(own.covariates or {}), **columns_by_name})
-        ready = Sample.of_rows(rows) if batched else Sample.of_rows(rows).padded()
+        )
+        ready = ready if batched else ready.padded()
+        rows, first = {}, 0
+        for kind, own in ready.rows.items():
+            count = selected[kind].time.shape[-1]
+            parts = (matrix[..., first : first + count, :] for matrix in matrices)
+            design = (x for pair in zip(parts, changes) for x in _turned(*pair, own.time.shape[-1]))
+            rows[kind] = own._replace(covariates=own.covariates | {f"@{j}": x for j, x in enumerate(design)})
+            first += count
+        ready = Sample.of_rows(rows)
         require_inside(model.family, ready, batched)
         return cls(model, ready, model.space, batched, basis=basis), sample.scheme
 
@@ -177,9 +192,12 @@ class CovariateLikelihood(SampleLikelihood):
         failed = joined(np.full(len(own.time), kind != "right") for kind, own in rows.items()) & counted
         found = []
         for name in (name for name in self.model._variables if name not in self._cause_column):
+            first = next(iter(rows.values())).covariates[name]
+            is_label = isinstance(first, Factor) or name in self._factors
+            if not is_label and len(set(first[:9].tolist())) > 2:
+                continue
             column = joined(own.covariates[name] for own in rows.values())
-            is_label = isinstance(column, Factor) or name in self._factors
-            if is_label or (len(np.unique(column[:9])) <= 2 and len(np.unique(column)) == 2):
+            if is_label or len(np.unique(column)) == 2:
                 labels = labels_of(column)
                 empty = [
                     level
@@ -237,16 +255,22 @@ class CovariateLikelihood(SampleLikelihood):
         if len(self.ranges) <= derivatives.UNROLLED_DIMENSION:
             return super().expander_of(terms)
         terms = list(terms)
+        arrays = [((term.columns, self._row_inputs(term)), term.weights) for term in terms]
+
+        def one(point: Array, own: Any, order: int) -> list[Array]:
+            parts = [
+                derivatives.summed_in_chunks(
+                    functools.partial(self._by_predictors, point, term, order), *rows, at_once(_ROWS_IN_CACHE)
+                )
+                for term, rows in zip(terms, own)
+            ]
+            return [sum(tensors) for tensors in zip(*parts)]
 
         def expand(u: Array, order: int) -> Expansion:
-            one: Any = lambda point, own: self._by_predictors(
-                point, [t._replace(**o) for t, o in zip(terms, own)], order
-            )
+            mapped: Any = functools.partial(one, order=order)
             for lane in range(u.ndim - 1):
-                one = jax.vmap(one, (-1 - lane, 0 if self.batched and lane == 0 else None), -1 - lane)
-            return Expansion(
-                *one(u, [{key: getattr(term, key) for key in Term._fields[1:4]} for term in terms])
-            )
+                mapped = jax.vmap(mapped, (-1 - lane, 0 if self.batched and lane == 0 else None), -1 - lane)
+            return Expansion(*mapped(u, arrays))
 
         return expand
 
@@ -254,43 +278,43 @@ class CovariateLikelihood(SampleLikelihood):
     def _takes_rows(self) -> bool:
         return super()._takes_rows or (not self._edges and (self._is_linked or self.own_scale))
 
-    def _by_predictors(self, u: Array, terms: list[Term], order: int) -> list[Array]:
+    @property
+    def _owned(self) -> dict[str, tuple[str, ...]]:
+        """For each of the family's parameters, its coefficients, or else itself."""
+        coefficients = dict(self.model.coefficients())
+        return {name: coefficients.get(name, (name,)) for name in self.model.family.parameters}
+
+    def _design(self, names: Sequence[str], given: Mapping[str, Array], ones: Array) -> tuple[Array, Array]:
+        """The columns of those of these coefficients that are free, and what the known ones add."""
+        free = [name for name in names if name in self.ranges.names]
+        matrix = jnp.stack([given.get(name, ones) for name in free]) if free else ones[None][:0]
+        if self.own_scale:
+            places = [self.ranges.index(name) for name in free]
+            matrix = self.basis.inverse[np.ix_(places, places)].T @ matrix
+        return matrix, sum(self.model.fixed[n] * given.get(n, ones) for n in names if n not in free)
+
+    def _by_predictors(self, u: Array, term: Term, order: int, rows: Any) -> list[Array]:
         """Derivatives in each row's few linear predictors, carried to the coefficients by matrix products."""
-        model, free, columns = self.model, self.ranges.names, self._column_names
-        owned = {name: dict(model.coefficients()).get(name, (name,)) for name in model.family.parameters}
+        ((times, inputs), weights), model, owned = rows, self.model, self._owned
+        given, ones = dict(zip(self._column_names, inputs)), jnp.ones_like(times[0])
+        blocks, offsets = zip(*(self._design(names, given, ones) for names in owned.values()))
+        points = jnp.split(u, np.cumsum(list(map(len, blocks[:-1])), dtype=int))
+        predictors = jnp.stack([own @ block + offset for own, block, offset in zip(points, blocks, offsets)])
         ranges = Space.of(
-            {n: model.definition.space[n] if owned[n] != (n,) else self.ranges[n] for n in owned}
+            {n: self.ranges[n] if own == (n,) else model.definition.space[n] for n, own in owned.items()}
         )
-        totals: list[Array] = [0.0] * (order + 1)
-        for term in terms:
-            inputs, size = self._row_inputs(term), len(term.columns[0])
-            column = lambda name, inputs=inputs, size=size: (
-                inputs[columns.index(name)] if name in columns else jnp.ones(size)
-            )
-            whole = jnp.stack([column(name) for name in free])
-            whole = self.basis.inverse.T @ whole if self.own_scale else whole
-            places = [[free.index(name) for name in names if name in free] for names in owned.values()]
-            spans = [slice(own[0], own[-1] + 1) if own else slice(0) for own in places]
-            known = [
-                sum(model.fixed[n] * column(n) for n in names if n not in free) for names in owned.values()
-            ]
-            predictors = jnp.stack([u[span] @ whole[span] + offset for span, offset in zip(spans, known)])
 
-            def at_row(point: Any, row: Any, term: Term = term) -> Array:
-                params = {**model.family.fixed, **ranges.constrain(point), **dict(zip([SELECTED], row[1]))}
-                return term.function(model.definition, params, *row[0])
+        def at_row(point: Any, row: Any) -> Array:
+            params = {**model.family.fixed, **ranges.constrain(point), **dict(zip([SELECTED], row[1]))}
+            return term.function(model.definition, params, *row[0])
 
-            local = derivatives.partials(
-                at_row, predictors, order, (term.columns, inputs[len(columns) :]), True
-            )
-            weights = 1.0 if term.weights is None else term.weights
+        local = derivatives.partials(at_row, predictors, order, (times, inputs[len(given) :]), True)
+        if weights is not None:
             local = {index: jnp.where(weights == 0, 0, weights * value) for index, value in local.items()}
-            for degree in range(order + 1):
-                totals[degree] += _contracted(local, [whole[span] for span in spans], degree)
-        return totals
+        return [_contracted(local, blocks, degree) for degree in range(order + 1)]
 
 
-def _contracted(local: derivatives.Partials, blocks: list[Array], degree: int) -> Array:
+def _contracted(local: derivatives.Partials, blocks: Sequence[Array], degree: int) -> Array:
     """The tensor of one degree over all the coefficients."""
 
     @functools.cache

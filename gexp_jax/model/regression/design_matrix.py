@@ -140,7 +140,7 @@ def design_matrix(
     context = {name: getattr(np, name) for name in _MATHEMATICS if name not in variables}
     try:
         with warnings.catch_warnings(action="error", category=DataMismatchWarning), np.errstate(all="ignore"):
-            options = {"output": "numpy", "na_action": "ignore"} if spec is None else {}
+            options = {"output": "pandas", "na_action": "ignore"} if spec is None else {}
             matrix = (formula if spec is None else spec).get_model_matrix(frame, context=context, **options)
     except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
         cause = str(error).splitlines()[0]

@@ -56,8 +56,8 @@ class ColumnMoments(NamedTuple):
         centred = matrix - matrix[0]  # exact for a constant column
         centre = matrix[0] + (shift := share @ centred)
         centred -= shift
-        centred *= np.sqrt(share)[:, None]
-        root = _root_of(centred)
+        is_even = weights.min() == weights.max()
+        root = _root_of(centred) * share[0] ** 0.5 if is_even else _root_of(centred * np.sqrt(share)[:, None])
         if "Intercept" in names:
             return cls(centre, root, 1.0 * (np.array(names) == "Intercept"))
         whole = np.vstack([root, centre])

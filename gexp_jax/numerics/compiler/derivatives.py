@@ -107,20 +107,26 @@ def summed_partials(
         add = lambda left, right: [a + b for a, b in zip(left, right)]
         return lax.reduce(terms, [jnp.zeros((), u.dtype)] * len(terms), add, [0])
 
-    rows = len(columns[0])
     size = max(512, at_once(_CHUNK_ELEMENTS) // math.prod(u.shape[1:]))
-    if rows <= size:
-        return dict(zip(indices, total((columns, weights))))
-    # Chunks keep the intermediates in the cache, and the rounding error of a long sum small.
-    chunks = -(-rows // size)
-    weights = jnp.ones(rows, u.dtype) if weights is None else weights
+    return dict(zip(indices, summed_in_chunks(total, columns, weights, size)))
 
-    def split(column: Array, mode: str) -> Array:
+
+def summed_in_chunks(total: Callable[[Any], Any], columns: Any, weights: Array | None, size: int) -> Any:
+    """The sum of `total((columns, weights))` over chunks of `size` rows, which are on the first axis.
+
+    Chunks keep the intermediates in the cache, and the rounding error of a long sum small.
+    """
+    first = jax.tree.leaves(columns)[0]
+    rows, chunks = len(first), -(-len(first) // size)
+    if chunks <= 1:
+        return total((columns, weights))
+
+    def split(column: Array, mode: str = "edge") -> Array:
         padded = jnp.pad(column, [(0, chunks * size - rows)] + [(0, 0)] * (column.ndim - 1), mode)
         return padded.reshape(chunks, size, *column.shape[1:])
 
-    totals = lax.map(total, ([split(column, "edge") for column in columns], split(weights, "constant")))
-    return {index: values.sum(0) for index, values in zip(indices, totals)}
+    weights = split(jnp.ones(rows, first.dtype) if weights is None else weights, "constant")
+    return jax.tree.map(lambda values: values.sum(0), lax.map(total, (jax.tree.map(split, columns), weights)))
 
 
 def assemble(parts: Sequence[Partials], u: Array, order: int) -> Expansion:
