@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from gexp_jax.numerics.pytree import Array
+
 _FEW, _BINS = 2000, 1024
 _NEIGHBOURS = np.arange(-1, 2)[:, None]
 
@@ -51,7 +53,7 @@ class WeightedQuantiles:
         self.tops = np.cumsum(self.masses[self.filled])
         self.is_sorted, self.is_ready = np.zeros(len(self.masses), bool), np.zeros(len(self.tops) + 1, bool)
 
-    def prepare(self, levels: np.ndarray) -> None:
+    def prepare(self, levels: Array) -> None:
         """Sorts what these levels need. Each sort passes over all the values, so it pays to name many."""
         places = self.tops.searchsorted(levels)
         if self.is_ready[places].all():
@@ -63,6 +65,6 @@ class WeightedQuantiles:
         shares, skipped = self.weights[chosen], np.cumsum(self.masses * ~self.is_sorted)
         self.table = np.cumsum(shares) - shares / 2 + skipped[self.bins[chosen]], self.values[chosen]
 
-    def __call__(self, levels: np.ndarray) -> np.ndarray:
+    def __call__(self, levels: Array) -> np.ndarray:
         self.prepare(levels)
         return np.interp(levels, *self.table)

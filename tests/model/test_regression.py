@@ -61,6 +61,29 @@ def test_factors_and_interactions_agree_with_scipy(trial, formulas):
         assert abs(up - down) < 1e-8 and (2 * fit.loglik - up - down) * 1e6 == pytest.approx(1, rel=1e-4)
 
 
+def test_many_rows_and_coefficients_give_the_lognormals_least_squares():
+    rng = np.random.default_rng(1)
+    z = rng.normal(size=(3000, 10)) * np.arange(1, 11)  # several chunks, of which the last is partly padding
+    logs = z.sum(1) / 20 + rng.normal(size=3000)
+    frame = pd.DataFrame({"time": np.exp(logs), **{f"z{j}": z[:, j] for j in range(10)}})
+    before, model = frame.copy(), gx.regression(gx.Lognormal, mu=" + ".join(frame.columns[1:]))
+    fit = gx.mle(model.fix(**{"mu[z9]": 0.05}), frame)
+    design = np.column_stack([np.ones(3000), z[:, :9]])
+    coefficients, (squares,), *_ = np.linalg.lstsq(design, logs - 0.05 * z[:, 9])
+    assert list(fit.params.values()) == pytest.approx([*coefficients, (squares / 3000) ** 0.5], rel=1e-9)
+    expected = np.linalg.inv(design.T @ design) * squares / 3000
+    np.testing.assert_allclose(fit.covariance[:10, :10], expected, rtol=1e-7)
+    np.testing.assert_allclose(np.linalg.inv(fit.information)[:10, :10], expected, rtol=1e-7)
+    pd.testing.assert_frame_equal(frame, before)
+
+
+def test_a_fit_keeps_its_own_copy_of_the_columns():
+    table = {"time": np.array([1.0, 2, 3, 5]), "z": np.array([0.5, 1, 0.2, 2])}
+    fit = gx.mle(gx.regression(gx.Exponential, lam="z"), table)
+    table["time"][:], table["z"][:] = 9, 9
+    assert list(fit.data.times) == [1, 2, 3, 5] and list(fit.data.covariates["z"]) == [0.5, 1, 0.2, 2]
+
+
 def test_nothing_depends_on_a_covariates_unit_or_origin(trial):
     model = gx.regression(gx.Weibull, lam="age + C(arm)")
     usual, stamped = gx.mle(model, trial), gx.mle(model, trial.assign(age=1.7e9 + 1e3 * trial.age))

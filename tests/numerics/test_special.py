@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gexp_jax.numerics import special
+from gexp_jax.numerics.compiler.compilation import compiled
 
 
 def derivatives(function, x):
@@ -39,8 +40,14 @@ def test_everything_is_finite_beyond():
     np.testing.assert_array_equal(far, [[-1e12, 1, 0, 0], [-800, 1, 0, 0]] + [[0, 0, 0, 0]] * 3)
 
 
+@compiled("name", "short", light=lambda _, name, short: short)
+def elementary(x, *, name, short):
+    return getattr(special, name)(x)
+
+
+@pytest.mark.parametrize("short", [False, True])
 @pytest.mark.parametrize("name", ["log", "log1p", "expm1"])
-def test_vectorisable_functions_are_within_a_few_ulp_of_numpy(name):
+def test_both_forms_of_a_function_are_within_a_few_ulp_of_numpy(name, short):
     rng = np.random.default_rng(0)
     wide = np.exp(rng.uniform(-700, 700, 20_000))
     x = {
@@ -50,14 +57,15 @@ def test_vectorisable_functions_are_within_a_few_ulp_of_numpy(name):
             [wide[wide < 709], -wide, rng.uniform(-40, 709.7, 20_000), rng.normal(size=20_000)]
         ),
     }[name]
-    np.testing.assert_allclose(getattr(special, name)(x), getattr(np, name)(x), rtol=1e-15)
+    np.testing.assert_allclose(elementary(x, name=name, short=short), getattr(np, name)(x), rtol=1e-15)
 
 
+@pytest.mark.parametrize("short", [False, True])
 @pytest.mark.parametrize("name", ["log", "log1p", "expm1"])
-def test_edge_cases_are_those_of_numpy(name):
+def test_edge_cases_are_those_of_numpy(name, short):
     x = np.array([0.0, 1.0, -1.0, -2.0, np.inf, -np.inf, np.nan, 709.9, 1e308, np.finfo(float).tiny * 4])
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(getattr(special, name)(x), getattr(np, name)(x), rtol=1e-15)
+        np.testing.assert_allclose(elementary(x, name=name, short=short), getattr(np, name)(x), rtol=1e-15)
 
 
 def test_log1mexp_edges():

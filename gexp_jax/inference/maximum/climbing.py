@@ -171,3 +171,10 @@ def climb(
                 found.going, run(stage, likelihood, found.u, found.going, group_of(run, likelihood)), found
             )
     return found._replace(value=xp.where(xp.isnan(found.value), -np.inf, found.value))
+
+
+def climb_holding(
+    run: Runner, likelihood: Likelihood, active: Array, places: np.ndarray, given: Any = None
+) -> Climb:
+    """Climbs with each coordinate held at its entry of `places`, unless that is NaN."""
+    return climb(run, likelihood, active, run.full(0.0, len(places)) + places, given, ~np.isnan(places))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from gexp_jax import status
-from gexp_jax.inference.maximum.climbing import climb, group_of
+from gexp_jax.inference.maximum.climbing import climb, climb_holding, group_of
 from gexp_jax.inference.maximum.objective import Objective
 from gexp_jax.inference.maximum.ridges import SAME_HEIGHT, by_limits, fit_laws, with_limits
 from gexp_jax.inference.maximum.runner import Runner, choose
@@ -136,10 +136,8 @@ class _Maximisation:
         """The peaks of a likelihood that is infinite at an observation, which draws free climbs to it."""
         objective, edges = self.objective, data_edges(self.objective.space)
         for distance in _THRESHOLD_STARTS:
-            starts = self.run.full(0.0, len(edges)) + np.where(
-                edges.any(1), edges @ [-distance, distance], np.nan
-            )
-            found = climb(self.run, objective, unbounded, starts, self.given, held=edges.any(1))
+            places = np.where(edges.any(1), edges @ [-distance, distance], np.nan)
+            found = climb_holding(self.run, objective, unbounded, places, self.given)
             found = climb(self.run, objective, unbounded, found.u)
             higher = unbounded & found.is_peak & (found.value > optimum.peak_value)
             optimum = choose(higher, optimum._replace(peak=found.u, peak_value=found.value), optimum)

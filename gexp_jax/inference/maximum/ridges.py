@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax import status
-from gexp_jax.inference.maximum.climbing import Climb, climb, group_of
+from gexp_jax.inference.maximum.climbing import Climb, climb, climb_holding, group_of
 from gexp_jax.inference.maximum.runner import Runner, choose, in_blocks
 from gexp_jax.inference.maximum.stages import NO_LIMIT, Optimum, at_point
 from gexp_jax.model.binding import loglik_of
@@ -35,12 +35,12 @@ _REPORTED = np.array([2, 3, 4, 5, 6.5, 8, 10, 12, 15, 20, 25.0])
 def fit_law(run: Runner, law: Likelihood, active: Array) -> Climb:
     """The maximum of a limit law, which may have nothing left to estimate."""
     closed = np.array([c.closed_lower for c in law.space.constraints])
-    if (
-        len(closed) > 2 and closed.any()
-    ):  # a compound may have one maximum on its edge, and another far inside
-        starts = (None, run.full(0.0, len(closed)) + np.where(closed, _FAR_INSIDE, np.nan))
-        usual, held = (climb(run, law, active, start, held=closed * (start is not None)) for start in starts)
-        inside = climb(run, law, active, held.u)
+    # A compound may have one maximum on its edge, and another far inside.
+    if len(closed) > 2 and closed.any():
+        usual = climb(run, law, active)
+        inside = climb(
+            run, law, active, climb_holding(run, law, active, np.where(closed, _FAR_INSIDE, np.nan)).u
+        )
         return choose(inside.converged & (inside.value > usual.value + SAME_HEIGHT), inside, usual)  # type: ignore[no-any-return]
     if len(law.space):
         return climb(run, law, active)
@@ -160,17 +160,14 @@ def by_limits(run: Runner, likelihood: Likelihood, given: Mapping[str, Array], o
     held, has_two_peaks = np.isin(likelihood.space.names, leading), closed.any() and len(closed) > 3
     for place, active in zip(_VALLEYS, (no_peak | has_two_peaks, no_peak & closed.any())):
         if held.any() and run.needs(active):
-            start = run.full(0.0, len(closed)) + np.where(held, place, np.nan)
-            climbs.append(
-                climb(run, likelihood, active, climb(run, likelihood, active, start, given, held).u)
-            )
+            valley = climb_holding(run, likelihood, active, np.where(held, place, np.nan), given)
+            climbs.append(climb(run, likelihood, active, valley.u))
     if has_two_peaks:
-        lowest = np.array([c.limits[0] for c in likelihood.space.constraints])
-        start = run.full(0.0, len(closed)) + np.where(closed, lowest, np.nan)
-        on_edge = climb(run, likelihood, everyone, start, given, closed)
+        edge = np.where(closed, [c.limits[0] for c in likelihood.space.constraints], np.nan)
+        on_edge = climb_holding(run, likelihood, everyone, edge, given)
         climbs.append(climb(run, likelihood, everyone, on_edge.u))
         if run.needs(lost := ~on_edge.converged):  # the base family's peak may lie towards its other ridge
-            valley = climb(run, likelihood, lost, xp.where(held, 1.0, start), given, closed | held)
+            valley = climb_holding(run, likelihood, lost, np.where(held, 1.0, edge), given)
             climbs.append(climb(run, likelihood, lost, climb(run, likelihood, lost, valley.u, held=closed).u))
     best, peak = (_highest(run, climbs, counts) for counts in (lambda c: c.converged, lambda c: c.is_peak))
     optimum = settled_at(

@@ -260,9 +260,12 @@ class CovariateLikelihood(SampleLikelihood):
         def one(point: Array, own: Any, order: int) -> list[Array]:
             parts = [
                 derivatives.summed_in_chunks(
-                    functools.partial(self._by_predictors, point, term, order), *rows, at_once(_ROWS_IN_CACHE)
+                    functools.partial(self._by_predictors, point, term, order),
+                    columns,
+                    weights,
+                    at_once(_ROWS_IN_CACHE),
                 )
-                for term, rows in zip(terms, own)
+                for term, (columns, weights) in zip(terms, own)
             ]
             return [sum(tensors) for tensors in zip(*parts)]
 

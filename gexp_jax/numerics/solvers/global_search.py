@@ -299,8 +299,10 @@ def search(expand: Expand, space: Space, start: Array, active: Array, thorough: 
     no, lowest = jnp.zeros(lanes, bool), jnp.full(lanes, -jnp.inf, start.dtype)
     top = Ascent(start, lowest, _pick(nothing, jnp.zeros(lanes, jnp.int32)), no, no)
     summit = Summit(start, lowest, no, jnp.zeros((len(space), 2, *lanes), bool), jnp.nan * start, lowest)
-    unstarted = zeros_like_result(set_out, top)
-    first = _Progress(starts, top, *unstarted, summit, active, jnp.int32(0), -jnp.asarray(scouts, jnp.int32))
+    walks, walked = zeros_like_result(set_out, top)
+    first = _Progress(
+        starts, top, walks, walked, summit, active, jnp.int32(0), -jnp.asarray(scouts, jnp.int32)
+    )
     return lax.while_loop(
         lambda now: now.searching.any() & (now.cycle < jnp.where(thorough, _CYCLES, 1)), step, first
     ).summit

@@ -324,6 +324,16 @@ def test_an_absurd_lindley_estimate_is_undefined():
     assert np.isnan(estimate.value) and estimate.unchecked < 0
 
 
+def test_a_costly_target_is_left_out_only_where_the_grid_has_no_weight():
+    times = np.linspace(0.5, 3, 12)  # the mean is 1 / lam, and lam is gamma(12, 21)
+    posterior, law = gx.quadrature(gx.Exponential, times), stats.invgamma(12, scale=21)
+    ends = posterior.interval("mean")
+    assert posterior.estimate("mean").value == pytest.approx(law.mean(), rel=1e-7)
+    assert (ends.lower, ends.upper) == pytest.approx(law.interval(0.95), rel=1e-6)
+    linex = -np.log(law.expect(lambda m: np.exp(-2 * m))) / 2
+    assert posterior.estimate("mean", "linex:2").value == pytest.approx(linex, rel=1e-6)
+
+
 def test_a_grid_that_is_too_coarse_says_so():
     with pytest.warns(gx.StatusWarning, match="not_converged"):
         post = gx.quadrature(gx.GE, gx.datasets.load("achcar-5"), nodes=17, tolerance=1e-6)

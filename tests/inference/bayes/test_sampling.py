@@ -14,6 +14,7 @@ from jax.extend.random import threefry_2x32
 from scipy import signal, stats
 
 import gexp_jax as gx
+from gexp_jax.inference.bayes.importance import _student
 from gexp_jax.inference.bayes.metropolis import lane_update
 from gexp_jax.inference.bayes.nuts import windows
 from gexp_jax.inference.bayes.sampling import lane_slices, mixing
@@ -52,6 +53,17 @@ def test_the_quick_order_sorts_ties_heavy_tails_and_missing_values(seed, power, 
     values = np.random.default_rng(seed).standard_cauchy(3000).round(2) ** power
     values[::700] = odd
     np.testing.assert_array_equal(values[ascending_order(values)], np.sort(values))
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_the_importance_proposal_is_students_t(d):
+    key = keys.key_words(jax.random.key(d))
+    draws, logs = jax.jit(jax.vmap(lambda index: _student(key, index, d)))(jnp.arange(200, dtype=jnp.int32))
+    draws = np.moveaxis(draws, 1, -1).reshape(-1, d)
+    assert stats.kstest((draws**2).mean(1), stats.f(d, 4).cdf).pvalue > 0.001
+    for direction in (np.eye(d)[0], np.ones(d) / d**0.5):
+        assert stats.kstest(draws @ direction, stats.t(4).cdf).pvalue > 0.001
+    assert np.ptp(logs.ravel() - stats.multivariate_t(np.zeros(d), df=4).logpdf(draws)) < 1e-12
 
 
 def test_a_lane_makes_blackjaxs_metropolis_step():

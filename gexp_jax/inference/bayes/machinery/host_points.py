@@ -67,16 +67,14 @@ class HostPoints:
         return self._known[key][FORMS.index(form)]
 
     def _evaluate(self, target: Target) -> list[np.ndarray]:
-        model, columns = self.density.model, np.broadcast_arrays(*self.params.values())
+        model, everywhere = self.density.model, np.broadcast_arrays(*self.params.values())
         is_costly = target.effort(model) > 1
         chosen = self.needed() if is_costly and self.needed else ...
-        results, columns = (
-            np.full((len(FORMS), *columns[0].shape), np.nan, columns[0].dtype),
-            [column[chosen] for column in columns],
-        )
+        columns = [column[chosen] for column in everywhere]
         size, chunk = columns[0].size, 512 if is_costly else 8192
-        padded = [np.resize(column, (-(-size // chunk), chunk)) for column in columns]
+        padded = [np.resize(column, (max(-(-size // chunk), 1), chunk)) for column in columns]
         parts = host([_forms(model, target, dict(zip(self.params, rows))) for rows in zip(*padded)])
+        results = [np.full_like(everywhere[0], np.nan) for _ in FORMS]
         for result, form in zip(results, zip(*parts)):
             result[chosen] = np.concatenate(form)[:size].reshape(columns[0].shape)
-        return list(results)
+        return results

@@ -69,9 +69,15 @@ class OnGrid(Summariser):
         )
         return constant(10 * faces / (total + np.finfo(sizes.dtype).tiny))
 
+    def _lies_within(self, values: Array, lowest: float) -> bool:
+        """Whether all are known to be finite and above this. On the host that saves passes over the grid."""
+        return self.xp is np and values.min() > lowest and values.max() < np.inf
+
     def _values(self, function: Function, *, everywhere: bool = False) -> tuple[Array, Array]:
         """A function on the grid, and the share of the mass at nodes where it cannot be computed."""
         values = (self.evaluate if everywhere else self.evaluate_weighty)(function)
+        if self._lies_within(values, -np.inf):
+            return values, 0.0
         return values, constant((self.weights * ~(values < np.inf)).sum(self.axes) / self.totals[0])
 
     def log_total(self) -> Summary:
@@ -80,9 +86,11 @@ class OnGrid(Summariser):
 
     def mean(self, function: Function) -> Summary:
         values, lost = self._values(function)
-        terms = self.weights * self.xp.where(self.xp.isfinite(values), values, 0)
-        means, sizes = self._nested_sums(terms) / self.totals, abs(terms)
-        size = (total := sizes.sum(self.axes)) / self.totals[0]
+        is_positive = self._lies_within(values, -1e-300)
+        terms = self.weights * (values if is_positive else self.xp.where(self.xp.isfinite(values), values, 0))
+        sums, sizes = self._nested_sums(terms), terms if is_positive else abs(terms)
+        total = sums[0] if is_positive else sizes.sum(self.axes)
+        means, size = sums / self.totals, total / self.totals[0]
         error = _error(means) + size * (self._edge_share(sizes, total) + lost)
         return Summary(means[0], error, error <= self.tolerance * size)
 

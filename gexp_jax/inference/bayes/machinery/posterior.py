@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Literal, TypeVar, cast
+from typing import Any, ClassVar, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -178,7 +178,7 @@ class Posterior(Tabular):
 
     def _along_tails(self, outcomes: list[Outcome], pairs: list[tuple[Target, Loss]]) -> list[Outcome]:
         """With their integrands along the tails, from the code that all methods share."""
-        view = HostPosterior(self.density, cast(Summariser, None), *host((self.code, self.tails)))
+        view = HostPosterior.of_tails(self.density, self.code, self.tails)
         return [
             outcome._replace(
                 log_factors=view.over_curve(functools.partial(view.log_factors, loss=loss), target)
@@ -381,7 +381,7 @@ def existence_codes(
     """For each request and replicate of a batch: `improper`, `does_not_exist` or `ok`."""
     tails = host(_follow_tails(density, centre._replace(skew=None)))
     diverges = lambda factor: existence.divergent_paths(tails.distance, tails.height, factor).any(-1)
-    view, improper = HostPosterior(density, cast(Summariser, None), centre.code, tails), diverges(0.0)
+    view, improper = HostPosterior.of_tails(density, centre.code, tails), diverges(0.0)
     with np.errstate(all="ignore"):
         infinite = [sum(map(diverges, view.log_factors(*request))) > 0 for request in requests]
     return [

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from gexp_jax.model.density import Density
 from gexp_jax.model.losses import Loss, Need
 from gexp_jax.model.targets.prediction import Prediction
 from gexp_jax.model.targets.target import Target
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.pytree import Array, host
 
 
 class Outcome(NamedTuple):
@@ -140,6 +140,11 @@ class HostPosterior(ReplicatePosterior):
     """The same for weighted points that are on the host, of one replicate or of several."""
 
     xp = np
+
+    @classmethod
+    def of_tails(cls, density: Density, code: Array, tails: TailPaths | None) -> "HostPosterior":
+        """One that can give only `log_factors`, which need no summariser."""
+        return cls(density, cast(Summariser, None), *host((code, tails)))
 
     def of(self, target: Target, form: str) -> Function:
         return lambda points: points.of(target, form)
