@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,6 +41,11 @@ def usable() -> list[Any]:
     """The devices that a study shares its work among: the one that the user chose, or else all."""
     chosen = jax.default_device.value
     return list(jax.local_devices(backend=chosen)) if isinstance(chosen, str | None) else [chosen]
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache

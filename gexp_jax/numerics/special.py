@@ -43,7 +43,8 @@ def _primitive(
 
         def rule(context: Any, x: Any) -> Any:
             chosen = on_cpu if vectorise.get() and context.avals_in[0].dtype == jnp.float64 else value
-            return mlir.lower_fun(chosen, multiple_results=False)(context, x)
+            with jax.disable_jit():  # or each operator is traced as a function of its own, for each shape
+                return mlir.lower_fun(chosen, multiple_results=False)(context, x)
 
         mlir.register_lowering(primitive, rule, platform="cpu")
     return lambda x: primitive.bind(jnp.asarray(x, dtype=jnp.result_type(x, float)))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from gexp_jax.data.batch import Batch, batch, samples_of
-from gexp_jax.data.reading.columns import Choices, sample_of
 from gexp_jax.data.reading.table import Table
 from gexp_jax.data.reading.workbook import as_cell
 from gexp_jax.data.sample import Sample
@@ -85,6 +84,8 @@ def as_sample(data: Any, covariates: Sequence[str] = (), cause: str | None = Non
         return Sample(**data)
     if not has_columns(data):
         return Sample(data)
+    from gexp_jax.data.reading.columns import Choices, sample_of  # slow to import, and arrays do without it
+
     table = table_of_frame(data)
     return sample_of(
         table, Choices({"cause": cause} if cause and cause in table.names else {}, covariates=covariates)

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import functools
-import os
 import threading
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -39,8 +38,7 @@ _SOME_OPTIMISING: list[Options] = [{"xla_backend_optimization_level": 2}]
 # For a small job, LLVM's optimiser takes far longer than it saves.
 _NO_OPTIMISER: list[Options] = [{"xla_backend_optimization_level": 0}]
 # XLA cuts a program into 32 parts, to compile them side by side, however few cores there are.
-_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-_A_PART_FOR_EACH_CORE: list[Options] = [{"xla_cpu_parallel_codegen_split_count": min(_CORES, 32)}]
+_A_PART_FOR_EACH_CORE: list[Options] = [{"xla_cpu_parallel_codegen_split_count": min(devices.cores(), 32)}]
 _FEW_NUMBERS = 5000
 
 with jax.core.eval_context():

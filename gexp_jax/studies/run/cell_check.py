@@ -3,12 +3,14 @@
 Existence belongs to the prior, the data, the target and the loss. So it is checked once for all methods.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from gexp_jax.inference.bayes.machinery.posterior import existence_codes
+from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.optimum import Optimum, maximise
 from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.progress import stop_if_cancelled
@@ -16,35 +18,49 @@ from gexp_jax.status import Status
 from gexp_jax.studies.design import drawing
 from gexp_jax.studies.design.cells import Cell
 from gexp_jax.studies.design.procedure import Procedure
+from gexp_jax.studies.run.estimating import Fitted
 from gexp_jax.studies.run.planning import Plan
 
 Findings = dict[str, dict[str, int]]
 """By `prior|target|loss`: on how many replicates the posterior was improper, or the expectation infinite."""
 
 
-def _centre(procedure: Procedure, density: Density) -> tuple[Density, Optimum]:
+def _centre(procedure: Procedure, density: Density, fit: Fit | None) -> tuple[Density, Optimum]:
     """A point in the posterior's bulk, from code that the study compiles anyway."""
     supported = density.on_support()
     expands_at_mle = any(chosen.method.bayesian and chosen.method.fit_in for chosen in procedure.methods)
     if expands_at_mle and supported.likelihood.ranges == density.likelihood.ranges:
-        return density, maximise(density.likelihood, 3)._replace(skew=None)
+        return density, fit.optimum if fit else maximise(density.likelihood, 3)
     return supported, maximise(supported)
 
 
-def _statuses(procedure: Procedure, batch: Any, prior: Any, count: int) -> list[np.ndarray]:
-    density, centre = _centre(procedure, bind_prior(procedure.family, batch, prior)[0])
+def _statuses(procedure: Procedure, fitted: Fitted, prior: Any, count: int) -> list[np.ndarray]:
+    density, centre = _centre(procedure, bind_prior(procedure.family, fitted.batch, prior)[0], fitted.fit)
     data, centre = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], (density.data, centre))
     return existence_codes(density.with_data(data, batched=True), centre, procedure.requests)
 
 
-def check_cell(procedure: Procedure, cell: Cell, plan: Plan, count: int) -> Findings:
-    """The findings on the first `count` replicates. Estimates that exist on all of them are left out."""
-    findings: Findings = {}
+def _chunks(procedure: Procedure, cell: Cell, plan: Plan, count: int) -> Iterator[tuple[Fitted, int]]:
     for first in range(0, count, plan.chunk):
         batch, _ = drawing.draw(procedure, cell, np.arange(first, first + plan.chunk), plan.layout)
+        yield Fitted(batch, None), min(plan.chunk, count - first)
+
+
+def check_cell(
+    procedure: Procedure, cell: Cell, plan: Plan, count: int, first: Fitted | None = None
+) -> Findings:
+    """The findings on the first `count` replicates. Estimates that exist on all of them are left out.
+
+    If the `first` chunk is at hand and holds them all, they are not drawn and fitted again.
+    """
+    findings: Findings = {}
+    chunks = (
+        [(first, count)] if first and count <= len(first.batch) else _chunks(procedure, cell, plan, count)
+    )
+    for fitted, checked in chunks:
         for label, prior in procedure.priors.items():
             stop_if_cancelled()
-            codes = _statuses(procedure, batch, prior, min(plan.chunk, count - first))
+            codes = _statuses(procedure, fitted, prior, checked)
             for estimator, code in zip(procedure.estimators_of("", label), codes):
                 for fault in (Status.IMPROPER, Status.DOES_NOT_EXIST):
                     if found := int(np.sum(code == fault.code)):

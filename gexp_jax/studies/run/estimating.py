@@ -1,8 +1,8 @@
 """Every method on one block of replicates. Estimators are called eagerly, so only hard cases are searched."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -32,6 +32,13 @@ from gexp_jax.studies.run.planning import Plan
 
 Columns = dict[str, np.ndarray]
 """One value for each replicate, under the names of the stored format."""
+
+
+class Fitted(NamedTuple):
+    """A chunk's data, and their maximum likelihood fit if a method made it."""
+
+    batch: Batch
+    fit: Fit | None
 
 
 def _fields(estimate: Estimate) -> dict[str, Array]:
@@ -181,7 +188,7 @@ def _read(procedure: Procedure, chosen: ChosenMethod, result: Any, count: int) -
     )
 
 
-def _chunk(procedure: Procedure, cell: Cell, plan: Plan, indices: np.ndarray) -> Columns:
+def _chunk(procedure: Procedure, cell: Cell, plan: Plan, indices: np.ndarray) -> tuple[Columns, Fitted]:
     batch, drawn = drawing.draw(procedure, cell, indices, plan.layout)
     columns, fit = {}, None
     params = {**{name: np.full(len(indices), value) for name, value in cell.truth.items()}, **drawn}
@@ -200,22 +207,33 @@ def _chunk(procedure: Procedure, cell: Cell, plan: Plan, indices: np.ndarray) ->
             found = _read(procedure, chosen, result, len(indices))
             for estimator, fields in zip(procedure.estimators_of(chosen.label, prior), found, strict=True):
                 columns.update({f"{estimator.column}|{name}": np.asarray(x) for name, x in fields.items()})
-    return columns
+    return columns, Fitted(batch, fit)
 
 
-def run_block(procedure: Procedure, cell: Cell, plan: Plan, start: int, stop: int) -> Columns:
+def run_block(
+    procedure: Procedure,
+    cell: Cell,
+    plan: Plan,
+    start: int,
+    stop: int,
+    keep_first: Callable[[Fitted], None] | None = None,
+) -> Columns:
     """The estimates of replicates `start` to `stop`. The last chunk is filled up, to keep its shape.
 
     A chunk that runs out of memory is halved. A replicate's draws depend only on its index.
     """
-    chunks, first, size = [], start, plan.chunk
+    chunks: list[Columns] = []
+    first, size = start, plan.chunk
     while first < stop:
         stop_if_cancelled()
         indices = np.arange(first, first + size, dtype=np.uint32)
         if not all(chosen.method.batched for chosen in procedure.methods):
             indices = np.minimum(indices, stop - 1)  # a function of one sample is not called on the copies
         try:
-            chunks.append(_chunk(procedure, cell, plan, indices))
+            columns, fitted = _chunk(procedure, cell, plan, indices)
+            if keep_first and not chunks:
+                keep_first(fitted)
+            chunks.append(columns)
             first += size
         except Exception as error:
             if not is_out_of_memory(error):

@@ -8,9 +8,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from gexp_jax.progress import task
+from gexp_jax.studies.design.cells import Cell
 from gexp_jax.studies.design.design import Design
-from gexp_jax.studies.run.cell_check import check_cell
-from gexp_jax.studies.run.estimating import Columns, run_block
+from gexp_jax.studies.design.procedure import Procedure
+from gexp_jax.studies.run.cell_check import Findings, check_cell
+from gexp_jax.studies.run.estimating import Columns, Fitted, run_block
 from gexp_jax.studies.run.planning import Plan
 from gexp_jax.studies.run.workers import Cluster, Local
 from gexp_jax.studies.storage import manifest as manifests
@@ -35,6 +37,15 @@ def _in_order(
         yield window.popleft().result()
 
 
+def _first_block(
+    procedure: Procedure, cell: Cell, plan: Plan, stop: int, checked: int
+) -> tuple[Columns, Findings]:
+    """A cell's first block, and the existence check on the replicates that it has just fitted."""
+    first: list[Fitted] = []
+    columns = run_block(procedure, cell, plan, 0, stop, first.append)
+    return columns, check_cell(procedure, cell, plan, checked, first[0] if checked <= stop else None)
+
+
 class Run:
     """One execution of a design."""
 
@@ -48,6 +59,7 @@ class Run:
         self._pool = ThreadPoolExecutor(workers.threads)
         self._kept: dict[int, list[Columns]] = {}
         self._kept_bytes = 0
+        self._findings: dict[int, Findings] = {}
 
     def _compute(self, index: int, start: int, stop: int) -> Columns:
         columns: Columns = self.workers.call(
@@ -91,7 +103,11 @@ class Run:
         columns = self.store.read_part(cell["id"], start) if self.store else None
         computed = columns is None or len(columns["replicate"]) < count
         if columns is None or computed:
-            columns = self._compute(index, start, start + count)
+            if not start and (checked := self._to_check(cell)):
+                own = self.design.cells[index], self.plans[index]
+                columns, self._findings[index] = self.workers.call(_first_block, *own, count, checked)
+            else:
+                columns = self._compute(index, start, start + count)
             if self.store:
                 self._record_workers(self.store)
                 self.store.write_part(cell["id"], columns)
@@ -104,11 +120,16 @@ class Run:
             if store:
                 store.promise_manifest(self.manifest)
 
-    def _check(self, index: int, cell: Manifest) -> Manifest:
+    def _to_check(self, cell: Manifest) -> int:
         count = min(self.design.check, self.design.replicates) if self.design.procedure.bayesian else 0
-        if count in (0, cell["checked"]):
+        return 0 if count == cell["checked"] else count
+
+    def _check(self, index: int, cell: Manifest) -> Manifest:
+        """The cell with its findings. Only one whose first block was read from the store has none yet."""
+        if not (count := self._to_check(cell)):
             return cell
-        findings = self.workers.call(check_cell, self.design.cells[index], self.plans[index], count)
+        if (findings := self._findings.get(index)) is None:
+            findings = self.workers.call(check_cell, self.design.cells[index], self.plans[index], count)
         return {**cell, "checked": count, "findings": findings}
 
     def _simulate(self, progress: bool | None) -> Summaries:
@@ -117,23 +138,15 @@ class Run:
             (i, start, cell) for i, cell in enumerate(cells) for start in range(0, replicates, cell["block"])
         )
         summaries = Summaries(self.scoring, cells)
-        # The checks have threads of their own, so that blocks are computed while the check compiles.
-        checking = ThreadPoolExecutor(1 + threads // 8)
-        try:
-            with task("study", replicates * len(cells), "replicates", shown=progress) as work:
-                checks: list[Future[Manifest]] = []
-                for index, columns, computed, tallies in _in_order(
-                    self._pool, self._block, jobs, 2 * threads
-                ):
-                    checks = checks or [checking.submit(self._check, *job) for job in enumerate(cells)]
-                    summaries.add(index, tallies)
-                    self._keep(index, columns)
-                    work.advance(len(columns["replicate"]), computed)
-                self._record_workers(None)
-                self.manifest = {**self.manifest, "cells": [check.result() for check in checks]}
-                return summaries
-        finally:
-            checking.shutdown(wait=False, cancel_futures=True)
+        with task("study", replicates * len(cells), "replicates", shown=progress) as work:
+            for index, columns, computed, tallies in _in_order(self._pool, self._block, jobs, 2 * threads):
+                summaries.add(index, tallies)
+                self._keep(index, columns)
+                work.advance(len(columns["replicate"]), computed)
+            checked = list(_in_order(self._pool, self._check, enumerate(cells), threads))
+        self._record_workers(None)
+        self.manifest = {**self.manifest, "cells": checked}
+        return summaries
 
     def _keep(self, index: int, columns: Columns) -> None:
         self._kept_bytes += sum(values.nbytes for values in columns.values())

@@ -49,9 +49,10 @@ class Local:
         # JAX keeps the caller's choices of device and precision for the caller's thread alone.
         self.device, self._devices, self._float64 = devices.describe(), _Devices(), jax.enable_x64.value
         self.environments: list[Versions] = []
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         # A second thread for each accelerator summarises one block while the next is computed.
-        usual = max(cores, self.device.number) if self.device.kind == "cpu" else 2 * self.device.number
+        usual = (
+            max(devices.cores(), self.device.number) if self.device.kind == "cpu" else 2 * self.device.number
+        )
         self.threads = usual if workers is None else whole_number(workers, "workers", most=_MOST_THREADS)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -39,9 +39,9 @@ def computed(monkeypatch):
     """The (true lam, start) of every block that is computed."""
     blocks, run_block = [], running.run_block
 
-    def spy(procedure, cell, plan, start, stop, **options):
+    def spy(procedure, cell, plan, start, stop, *rest):
         blocks.append((cell.truth["lam"], start))
-        return run_block(procedure, cell, plan, start, stop, **options)
+        return run_block(procedure, cell, plan, start, stop, *rest)
 
     monkeypatch.setattr(running, "run_block", spy)
     return blocks

@@ -18,7 +18,7 @@ from gexp_jax.inference.bayes.machinery.replicate_posterior import HostPosterior
 from gexp_jax.inference.bayes.machinery.summariser import Summariser
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.optimum import Optimum, maximise
-from gexp_jax.inference.maximum.runner import in_blocks
+from gexp_jax.inference.maximum.runner import choose, in_blocks
 from gexp_jax.inference.results import FEW_SUMMARIES, Estimate, Tabular, check_level, over_replicates, tidy
 from gexp_jax.model import losses
 from gexp_jax.model.density import Density
@@ -348,23 +348,34 @@ def _status_of_mode(code: Array) -> Array:
     return array_module(code).where(ridge, status.IMPROPER, code).astype(np.int8)
 
 
-@compiled(light=lambda density, _: small(density) and not density.batched)
-def _follow_tails(density: Density, centre: Optimum) -> TailPaths:
-    if jnp.ndim(centre.code) > density.batched:  # the result of a user's vmap
-        return jax.vmap(_follow_tails)(density, centre)
+@compiled(light=lambda density, *_: small(density) and not density.batched)
+def _follow_tails(density: Density, u: Array, covariance: Array) -> TailPaths:
+    if u.ndim - 1 > density.batched:  # the result of a user's vmap
+        return jax.vmap(_follow_tails)(density, u, covariance)
+    stage = lambda part, point, _: existence.follow_tails(part, *point)
+    block = max(block_size(density.size * 256), 4)  # one replicate's few paths would not fill a vector
+    return in_blocks(stage, density, (u, covariance), None, block)
 
-    def stage(part: Density, point: tuple[Array, Array], found: Array) -> TailPaths:
-        u, covariance = jnp.where(found, point[0], part.start()), jnp.where(found, point[1], jnp.nan)
-        return existence.follow_tails(part, u, covariance)
 
-    found, block = centre.code == status.OK, block_size(density.size * 256)
-    return in_blocks(stage, density, (centre.u, centre.covariance), found, block)
+@compiled(light=small)
+def _start_of(density: Density, code: Array) -> Array:
+    return over_replicates(
+        lambda single, *_: single.start(), density, code, None, axes=code.ndim, cost=density.size
+    )
+
+
+def _tails_from(density: Density, centre: Optimum) -> TailPaths:
+    """Where no maximum was found, the paths set out from the starting values."""
+    point, code = host(((centre.u, centre.covariance), centre.code))
+    if is_traced(code) or np.any(code != status.OK):
+        point = choose(code == status.OK, point, (host(_start_of(density, code)), np.nan))
+    return host(_follow_tails(density, *point))
 
 
 def checked(posterior: P, centre: Optimum, check: bool | None) -> P:
     """The finished posterior: with the existence check, by default for a single fit, and a warning if due."""
     if not posterior.density.batched if check is None else check:
-        tails = host(_follow_tails(posterior.density, centre._replace(skew=None)))
+        tails = _tails_from(posterior.density, centre)
         paths, known = existence.divergent_paths(tails.distance, tails.height, 0.0), host(posterior.code)
         code = array_module(paths, known).where(paths.any(-1), status.IMPROPER, known).astype(np.int8)
         posterior = replace(posterior, code=code, tails=tails, improper_paths=paths)
@@ -379,7 +390,7 @@ def existence_codes(
     density: Density, centre: Optimum, requests: Sequence[tuple[Target, Loss]]
 ) -> list[Array]:
     """For each request and replicate of a batch: `improper`, `does_not_exist` or `ok`."""
-    tails = host(_follow_tails(density, centre._replace(skew=None)))
+    tails = _tails_from(density, centre)
     diverges = lambda factor: existence.divergent_paths(tails.distance, tails.height, factor).any(-1)
     view, improper = HostPosterior.of_tails(density, centre.code, tails), diverges(0.0)
     with np.errstate(all="ignore"):
