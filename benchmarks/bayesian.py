@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from batched import GE_TRUTH, draw
-from harness import MissingPeerError, Row, agree, once, run_r, timed
+from harness import MissingPeerError, Row, agree, in_turns, once, run_r, timed
 from scipy import integrate
 
 import gexp_jax as gx
@@ -134,9 +134,9 @@ def effective_draws() -> Iterator[Row]:
 
 def _study(
     family: gx.Family, method: Callable[..., Any], count: int, **options: Any
-) -> tuple[float, np.ndarray]:
-    """The milliseconds for one replicate, and for each the mean of the first parameter and its HPD length."""
-    truth = dict(zip(family.parameters, (2.0, 1.0)))
+) -> Callable[[], tuple[float, np.ndarray]]:
+    """A measurement: the milliseconds for one replicate, and each one's mean and HPD length of alpha."""
+    truth = dict(zip(family.parameters, (2.0, 1.0, 1.0)))
     batch = gx.schemes.type2(24).simulate(family, truth, n=30, key=1, replicates=count)
 
     def analyse() -> np.ndarray:
@@ -144,25 +144,47 @@ def _study(
         means, ends = posterior.estimates(), [posterior.interval(name, kind="hpd") for name in truth]
         return np.column_stack([means[0].value, ends[0].upper - ends[0].lower])
 
-    seconds, results = timed(analyse, 1)
-    return seconds / count * 1e3, results
+    def measure() -> tuple[float, np.ndarray]:
+        seconds, results = once(analyse)
+        return seconds / count * 1e3, results
+
+    analyse()  # compiles
+    return measure
 
 
 CHAINS = {"key": 0, "chains": 2, "draws": 5000, "burn_in": 500}
 
 
-def bayesian_study() -> Iterator[Row]:
-    seconds, expected = run_r("study_loops.R", "metropolis", 60)
-    typed = gx.Family.from_cdf("(1 - exp(-lam x))^alpha", alpha=gx.positive, lam=gx.positive)
+def _against_r(families: dict[str, gx.Family], loop: str) -> Iterator[Row]:
+    def in_r() -> tuple[float, np.ndarray]:
+        seconds, results = run_r("study_loops.R", loop, 30)
+        return seconds / 30 * 1e3, results
+
     methods = {gx.quadrature: {}, gx.importance: {"key": 0}, gx.metropolis: CHAINS, gx.gibbs: CHAINS}
-    for name, family in (("GE", gx.GE), ("GE typed as printed", typed)):
-        for method, options in methods.items():
-            ours, found = _study(family, method, 128, **options)
-            label = f"{name}, Type II (30, 24), means and HPD intervals, {method.__name__}"
-            agreement = agree(np.nanmean(found, 0), expected.mean(0), 0.2)  # of other samples
-            yield Row(label, "R Metropolis loop", ours, seconds / 60 * 1e3, "ms", agreement)
+    studies = {
+        f"{name}, Type II (30, 24), means and HPD intervals, {method.__name__}": _study(
+            family, method, 128, **options
+        )
+        for name, family in families.items()
+        for method, options in methods.items()
+    }
+    (theirs, expected), *measured = in_turns([in_r, *studies.values()])
+    for label, (ours, found) in zip(studies, measured):
+        agreement = agree(np.nanmean(found, 0), expected.mean(0), 0.2)  # of other samples
+        yield Row(label, "R Metropolis loop", ours, theirs, "ms", agreement)
+
+
+def bayesian_study() -> Iterator[Row]:
+    typed = gx.Family.from_cdf("(1 - exp(-lam x))^alpha", alpha=gx.positive, lam=gx.positive)
+    yield from _against_r({"GE": gx.GE, "GE typed as printed": typed}, "metropolis")
+
+
+def bayesian_ew() -> Iterator[Row]:
+    yield from _against_r({"EW, three parameters": gx.EW}, "metropolis_ew")
 
 
 def censored_gamma() -> Iterator[Row]:
-    ours, theirs = (_study(family, gx.metropolis, 32, **CHAINS)[0] for family in (gx.Gamma, gx.Weibull))
-    yield Row("the same by metropolis, gamma family", "Weibull", ours, theirs, "ms")
+    (ours, _), (theirs, _) = in_turns(
+        [_study(f, gx.metropolis, 32, **CHAINS) for f in (gx.Gamma, gx.Weibull)]
+    )
+    yield Row("gamma, Type II (30, 24), means and HPD intervals, metropolis", "Weibull", ours, theirs, "ms")

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from batched import built_in_ge, scipy_loop
-from harness import CORES, MissingPeerError, Process, Row, agree, run, run_r
+from harness import CORES, MissingPeerError, Process, Row, agree, in_turns, run, run_r
 
 KUNDU_GUPTA = Path(__file__).parents[1] / "examples" / "kundu_gupta.toml"
 MILLION = 10**6
@@ -93,19 +93,18 @@ def two_cores() -> Iterator[Row]:
 
 
 def kundu_gupta() -> Iterator[Row]:
-    seconds, table = run_r("optim_loops.R", "study", 1000, "15,25,50,75", "0.75,1,1.5,2,2.5,3")
-    with tempfile.TemporaryDirectory() as cache:
-        for state in ("empty", "warm"):
-            ours = gexp("study", KUNDU_GUPTA, "--json", cache=cache)
-            agreement = agree(_means(ours, n=75, truth={"alpha": 3.0, "lam": 1.0}), table[-1, 2:], 0.04)
-            yield Row(
-                f"Kundu and Gupta's study, {state} cache",
-                "R optim loop",
-                ours.seconds,
-                seconds,
-                "s",
-                agreement,
-            )
+    def ours(cache: str | None) -> tuple[float, Process]:
+        with tempfile.TemporaryDirectory() as empty:
+            study = gexp("study", KUNDU_GUPTA, "--json", cache=cache or empty)
+        return study.seconds, study
+
+    in_r = lambda: run_r("optim_loops.R", "study", 1000, "15,25,50,75", "0.75,1,1.5,2,2.5,3")
+    with tempfile.TemporaryDirectory() as kept:
+        ours(kept)
+        (theirs, table), *measured = in_turns([in_r, lambda: ours(None), lambda: ours(kept)])
+    for state, (seconds, study) in zip(("empty", "warm"), measured):
+        agreement = agree(_means(study, n=75, truth={"alpha": 3.0, "lam": 1.0}), table[-1, 2:], 0.04)
+        yield Row(f"Kundu and Gupta's study, {state} cache", "R optim loop", seconds, theirs, "s", agreement)
 
 
 def first_answer() -> Iterator[Row]:

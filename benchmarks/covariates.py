@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import MissingPeerError, Row, agree, once, run, run_r, timed
+from harness import Row, agree, in_turns, once, run, run_r, timed
 
 import gexp_jax as gx
 
@@ -37,18 +37,20 @@ def survreg(data: np.ndarray) -> tuple[float, np.ndarray]:
 
 def large_regression() -> Iterator[Row]:
     frame = frame_of((data := tables(1, 100_000, 20))[0])
-    label, (ours, loglik) = (
-        "regression, 100,000 rows, 20 coefficients",
-        timed(lambda: gx.mle(model_of(frame), frame).loglik, 3),
-    )
-    theirs, logliks = survreg(data)
-    yield Row(label, "R survreg", ours, theirs, "s", agree(loglik, logliks, 1e-8))
+    ours = lambda: once(lambda: gx.mle(model_of(frame), frame).loglik)
+    peers = {"R survreg": (lambda: survreg(data), 1e-8)}
     try:
         from lifelines import WeibullAFTFitter
+
+        fit = lambda: WeibullAFTFitter().fit(frame, "time", "status").log_likelihood_
+        peers["lifelines"] = lambda: once(fit), 1e-6
     except ImportError:
-        raise MissingPeerError("lifelines is not installed") from None
-    theirs, fitted = once(lambda: WeibullAFTFitter().fit(frame, "time", "status"))
-    yield Row(label, "lifelines", ours, theirs, "s", agree(loglik, fitted.log_likelihood_, 1e-6))
+        print("Skipped lifelines, which is not installed.", file=sys.stderr)
+    ours()  # compiles
+    (seconds, loglik), *measured = in_turns([ours, *(measure for measure, _ in peers.values())])
+    for (peer, (_, tolerance)), (theirs, expected) in zip(peers.items(), measured):
+        label = "regression, 100,000 rows, 20 coefficients"
+        yield Row(label, peer, seconds, theirs, "s", agree(loglik, expected, tolerance))
 
 
 def regression_scaling() -> Iterator[Row]:

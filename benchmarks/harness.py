@@ -53,6 +53,14 @@ def once(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def in_turns(
+    measurements: Sequence[Callable[[], tuple[float, Any]]], rounds: int = 5
+) -> list[tuple[float, Any]]:
+    """Each one's median time and last result. They take turns, so a slow spell touches all alike."""
+    taken = [[measure() for measure in measurements] for _ in range(rounds)]
+    return [(float(np.median([time for time, _ in own])), own[-1][1]) for own in zip(*taken)]
+
+
 def agree(ours: Any, theirs: Any, tolerance: float) -> str:
     """Stops the benchmark unless two results are the same to a relative tolerance."""
     worst = float(np.max(abs(np.asarray(ours) / np.asarray(theirs) - 1)))

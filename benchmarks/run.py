@@ -3,6 +3,7 @@
 Everything runs on one core unless a row says otherwise. On a GPU it runs unchanged. Leave the machine idle.
 """
 
+import compileall
 import os
 import platform
 import sys
@@ -20,10 +21,20 @@ def main(names: list[str]) -> None:
     import first_answers
     import jax
 
+    import gexp_jax
+
+    # pip does this for an installed package, but not for one that is installed with -e.
+    compileall.compile_dir(os.path.dirname(gexp_jax.__file__), quiet=1)
+
     workloads = {
         workload.__name__: workload
         for workload in (
-            *(bayesian.bayesian_study, bayesian.censored_gamma, commands.bootstrap_study),
+            *(
+                bayesian.bayesian_study,
+                bayesian.bayesian_ew,
+                bayesian.censored_gamma,
+                commands.bootstrap_study,
+            ),
             *(batched.against_c, batched.against_plain_jax, batched.against_scipy, batched.users_ge),
             *(batched.censored_ew, batched.ew_and_ewg, batched.typed_families),
             *(covariates.large_regression, covariates.regression_scaling, covariates.small_regressions),

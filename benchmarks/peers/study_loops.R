@@ -1,4 +1,4 @@
-# Loops over replicates, as papers write them. Usage: Rscript study_loops.R metropolis|bootstrap REPLICATES
+# Loops over replicates, as papers write them. Usage: Rscript study_loops.R metropolis|metropolis_ew|bootstrap REPLICATES
 # The data are GE(2, 1) under Type II censoring, with 24 of 30 units failing.
 # The first line printed is the seconds that the loop took, and each further line is a replicate.
 
@@ -10,16 +10,11 @@ loglik <- function(u, x, total) {
 }
 
 # One chain of 11,000 sweeps under gamma(2, 1) priors: the mean and the HPD interval's length of alpha.
-metropolis <- function(x, sweeps = 11000) {
-  total <- sum(x)
-  height <- function(u) {
-    alpha <- exp(u[1]); lam <- exp(u[2]); g <- log(-expm1(-lam * x))
-    26 * sum(u) - lam * (total + 1) - alpha + (alpha - 1) * sum(g) + 6 * log(-expm1(alpha * g[24]))
-  }
-  moves <- matrix(rnorm(2 * sweeps, sd = 0.4), 2); thresholds <- matrix(-rexp(2 * sweeps), 2)
-  now <- c(0.7, 0); current <- height(now); chain <- matrix(0, sweeps, 2)
+chain_of <- function(height, now, sweeps = 11000) {
+  d <- length(now); moves <- matrix(rnorm(d * sweeps, sd = 0.4), d); thresholds <- matrix(-rexp(d * sweeps), d)
+  current <- height(now); chain <- matrix(0, sweeps, d)
   for (sweep in seq_len(sweeps)) {
-    for (j in 1:2) {
+    for (j in 1:d) {
       trial <- now; trial[j] <- trial[j] + moves[j, sweep]; new <- height(trial)
       if (new - current > thresholds[j, sweep]) { now <- trial; current <- new }
     }
@@ -27,6 +22,22 @@ metropolis <- function(x, sweeps = 11000) {
   }
   ordered <- apply(exp(chain[-(1:1000), ]), 2, sort)
   c(mean(ordered[, 1]), min(diff(ordered[, 1], lag = 9500)))
+}
+
+metropolis <- function(x) {
+  total <- sum(x)
+  chain_of(function(u) {
+    alpha <- exp(u[1]); lam <- exp(u[2]); g <- log(-expm1(-lam * x))
+    26 * sum(u) - lam * (total + 1) - alpha + (alpha - 1) * sum(g) + 6 * log(-expm1(alpha * g[24]))
+  }, c(0.7, 0))
+}
+
+metropolis_ew <- function(x) {
+  l <- log(x)
+  chain_of(function(u) {
+    alpha <- exp(u[1]); z <- exp(u[2]) * (u[3] + l); y <- exp(z); g <- log(-expm1(-y))
+    24 * (u[1] + u[2]) + sum(z - y + (alpha - 1) * g) + 6 * log(-expm1(alpha * g[24])) + sum(2 * u - exp(u))
+  }, c(0.7, 0, 0))
 }
 
 # The MLE of alpha, and the length of its percentile interval from 1000 parametric resamples.

@@ -19,7 +19,9 @@ from gexp_jax.cli.interruption import prompt_interrupts
 from gexp_jax.cli.output import notify
 from gexp_jax.errors import GexpError
 
-_M_TOP_PAD = -2
+# For glibc's mallopt. By default the heap grows a page at a time, and shrinks as soon as it can.
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
+_HEAP = {_TRIM_THRESHOLD: 2**26, _TOP_PAD: 2**25, _MMAP_THRESHOLD: 2**25}
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -27,9 +29,10 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 def _tune_memory() -> None:
     """Importing, tracing and compiling make a great many small objects, and little garbage."""
     gc.set_threshold(200_000)
-    if sys.platform == "linux" and "MALLOC_TOP_PAD_" not in os.environ:
+    if sys.platform == "linux" and not any(name.startswith("MALLOC_") for name in os.environ):
         with contextlib.suppress(OSError, AttributeError):
-            ctypes.CDLL(None).mallopt(_M_TOP_PAD, 2**25)  # by default the heap grows a page at a time
+            for option, size in _HEAP.items():
+                ctypes.CDLL(None).mallopt(option, size)
 
 
 def _prepared(command: Callable[..., None]) -> Callable[..., None]:

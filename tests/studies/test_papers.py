@@ -45,9 +45,7 @@ def test_kundu_and_guptas_tables(kundu_gupta):
 
 
 def test_all_24_cells_share_their_compiled_code(kundu_gupta):
-    assert all(
-        kundu_gupta[1][name] <= 1 for name in ("_draw", "_first_stage", "_delta_method", "_check_tails")
-    )
+    assert all(kundu_gupta[1][name] <= 1 for name in ("_draw", "first_stage", "_answer", "_follow_tails"))
 
 
 def test_the_mle_of_alpha_is_flagged_at_n_15_and_not_at_75(kundu_gupta):

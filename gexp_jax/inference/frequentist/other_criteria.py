@@ -10,7 +10,8 @@ import numpy as np
 
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.frequentist.mle import warn_of
-from gexp_jax.inference.maximum.fit_result import Fit, exact_point
+from gexp_jax.inference.maximum.delta_method import exact_point
+from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.optimum import Search, maximise
 from gexp_jax.inference.results import over_replicates
 from gexp_jax.model.binding import bind_free

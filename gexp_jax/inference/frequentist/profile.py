@@ -11,7 +11,8 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 from gexp_jax import status
-from gexp_jax.inference.maximum.fit_result import Fit, exact_point, require_fit
+from gexp_jax.inference.maximum.delta_method import exact_point
+from gexp_jax.inference.maximum.fit_result import Fit, require_fit
 from gexp_jax.inference.maximum.optimum import Optimum
 from gexp_jax.inference.results import Estimate, Tabular, check_level, over_replicates
 from gexp_jax.model.likelihood import Likelihood

@@ -6,9 +6,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from numpy.typing import NDArray
 
 from gexp_jax import status
@@ -16,28 +14,23 @@ from gexp_jax.data.batch import Batch
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.maximum.coefficient_table import CoefficientTable
+from gexp_jax.inference.maximum.delta_method import delta_method, exact_point
 from gexp_jax.inference.maximum.optimum import Optimum, at_peak, maximise
 from gexp_jax.inference.maximum.ridges import optimum_of_law
 from gexp_jax.inference.maximum.runner import Runner
 from gexp_jax.inference.maximum.stages import data_edges
 from gexp_jax.inference.results import (
-    FEW_SUMMARIES,
     Estimate,
     Tabular,
     check_level,
-    over_curve,
-    over_replicates,
     tidy,
 )
 from gexp_jax.model.binding import bind_free
 from gexp_jax.model.information import expansion_in_parameters
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.targets.from_text import as_target
-from gexp_jax.model.targets.target import Target, TargetLike, effort_of
+from gexp_jax.model.targets.target import TargetLike
 from gexp_jax.numerics.arguments import one_of
-from gexp_jax.numerics.compiler import derivatives
-from gexp_jax.numerics.compiler.compilation import compiled, small
-from gexp_jax.numerics.linalg import dot
 from gexp_jax.numerics.pytree import Array, Numbers, array_module, host, is_traced, pytree, show, static
 from gexp_jax.status import Status, StatusArray, from_code, warn_unless_ok
 
@@ -357,7 +350,7 @@ class Fit(Tabular):
         )
         for target in chosen:
             target._check_data(self._observed)
-        results = _delta_method(self._observed, optimum, chosen, check_level(level), scale=scale)
+        results = delta_method(self._observed, optimum, chosen, check_level(level), scale)
         label = functools.partial(replace, method=self._method, note=self._note())
         return [
             label(Estimate(*host(numbers)), target=t.label, at=t.curve) for t, numbers in zip(chosen, results)
@@ -393,46 +386,6 @@ class Fit(Tabular):
         is_local = self.is_local or (self.status is Status.OK and self.likelihood.is_unbounded())
         state = f"status={self.status!r}{', local' if is_local else ''}"
         return f"Fit({self.model.name}: {values}, loglik={show(self.loglik, 8)}, {state})"
-
-
-def exact_point(optimum: Optimum) -> Array:
-    """The coordinates, with those on a closed edge at infinity, so that the parameter is its bound."""
-    optimum = host(optimum._replace(covariance=None, skew=None))
-    on_edge, xp = (optimum.code == status.BOUNDARY)[..., None, None] & optimum.runaway, array_module(optimum)
-    return xp.where(on_edge[..., 0], -np.inf, xp.where(on_edge[..., 1], np.inf, optimum.u))
-
-
-def _is_light(likelihood: Likelihood, optimum: Optimum, targets: list[Target], *rest: Any, **_: Any) -> bool:
-    points = np.size(optimum.code) * effort_of(targets, likelihood.model)
-    return points <= FEW_SUMMARIES or small(likelihood, optimum, targets, *rest)
-
-
-@compiled("scale", light=_is_light)
-def _delta_method(
-    likelihood: Likelihood, optimum: Optimum, targets: list[Target], level: Array, *, scale: str
-) -> Any:
-    z = ndtri((1 + level) / 2)
-
-    def one_target(single: Likelihood, best: Optimum, target: Target) -> tuple[Array, ...]:
-        value = (target := target._on(single)).value(single.model, single.params(exact_point(best)))
-        local = derivatives.expand(lambda u, _: target.coordinate(single.model, single.params(u)), best.u, 1)
-        spread = jnp.sqrt(dot(local.gradient, dot(local.gradient, best.covariance)))
-        spread = jnp.where((best.code == status.OK) & (target.kind != "prediction"), spread, jnp.nan)
-        stderr = spread if target.range is None else spread * jnp.exp(target.range.log_jacobian(local.value))
-        if scale == "wald":
-            bounds = value - z * stderr, value + z * stderr
-        else:
-            bounds = (
-                target.from_coordinate(local.value - z * spread),
-                target.from_coordinate(local.value + z * spread),
-            )
-        code = jnp.where((best.code <= status.BOUNDARY) & ~target.admits(value), status.UNDEFINED, best.code)
-        return jnp.where(code <= status.BOUNDARY, value, jnp.nan), code, value, stderr, *bounds
-
-    def one_replicate(single: Likelihood, best: Optimum, wanted: list[Target]) -> Any:
-        return [over_curve(lambda t: one_target(single, best, t), target) for target in wanted]
-
-    return over_replicates(one_replicate, likelihood, optimum, targets, axes=optimum.code.ndim, cost=8)
 
 
 def require_fit(fit: Any, user: str, *, single: bool = False, any_method: bool = False) -> None:

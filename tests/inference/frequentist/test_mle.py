@@ -38,6 +38,19 @@ def test_bearings(bearings):
     assert "alpha=5.28321 ± 2.049" in repr(fit) and list(fit.to_frame()["target"]) == ["alpha", "lam"]
 
 
+@pytest.mark.parametrize("scale", ["transformed", "wald"])
+def test_parameters_get_the_same_errors_with_and_without_compiling(scale):
+    batch = gx.schemes.complete().simulate(
+        gx.EEG, {"alpha": 2.0, "lam": 1.0, "p": 0.2}, n=40, key=0, replicates=8
+    )
+    fit = gx.mle(gx.EEG, batch)
+    assert set(np.asarray(fit.status)) >= {"ok", "boundary"}
+    compiled = fit.estimates([*fit.params, "survival:1"], level=0.9, scale=scale)
+    for ours, theirs in zip(fit.estimates(level=0.9, scale=scale), compiled):
+        for field in ("value", "code", "unchecked", "stderr", "lower", "upper"):
+            np.testing.assert_allclose(getattr(ours, field), getattr(theirs, field), rtol=1e-12)
+
+
 def test_delta_method_intervals(bearings):
     fit = gx.mle(gx.GE, bearings)
     wald, z = fit.estimate("alpha", scale="wald"), stats.norm.ppf(0.975)
