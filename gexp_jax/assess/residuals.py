@@ -10,11 +10,11 @@ from gexp_jax.data.sample import Sample
 from gexp_jax.errors import SpecificationError
 from gexp_jax.inference.maximum.fit_result import Fit, require_fit
 from gexp_jax.model.regression.regression_model import rows_for
-from gexp_jax.numerics.compiler.compilation import compiled
+from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.pytree import Array
 
 
-@compiled(light=lambda *_: True)
+@compiled(light=always)
 def _hazards(model: Any, params: Any, rows: Array, times: Array) -> Array:
     def at(row: Array, time: Array) -> Array:
         law, own = model._law_at(params, row)

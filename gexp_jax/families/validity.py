@@ -12,7 +12,7 @@ import numpy as np
 from gexp_jax.families.definition import Definition
 from gexp_jax.families.integrals.on_host import REACH, log_integral
 from gexp_jax.families.support import Params
-from gexp_jax.numerics.compiler.compilation import compiled
+from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.pytree import Array
 
 _POINTS = 512
@@ -35,7 +35,7 @@ class Survey(NamedTuple):
     overruns: bool = False
 
 
-@compiled("definition", "what", light=lambda *_, **__: True)
+@compiled("definition", "what", light=always)
 def _table(t: Array, params: Params, *, definition: Definition, what: str) -> Array:
     def row(t: Array) -> Array:
         x = definition.support.time(t, params)

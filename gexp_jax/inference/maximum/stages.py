@@ -12,7 +12,7 @@ from gexp_jax.inference.maximum.objective import Objective
 from gexp_jax.inference.maximum.runner import in_blocks
 from gexp_jax.numerics import devices
 from gexp_jax.numerics.blocks import block_size
-from gexp_jax.numerics.compiler.compilation import compiled, small
+from gexp_jax.numerics.compiler.compilation import always, compiled, middling, small
 from gexp_jax.numerics.compiler.derivatives import UNROLLED_DIMENSION, Expansion
 from gexp_jax.numerics.constraints import AboveEdge, BelowEdge
 from gexp_jax.numerics.linalg import Factorisation, dot
@@ -149,7 +149,7 @@ def _starting_point(objective: Objective, given: Mapping[str, Array]) -> Array:
     )
 
 
-@compiled("order", light=small)
+@compiled("order", light=small, moderate=middling)
 def first_stage(objective: Objective, given: Mapping[str, Array], *, order: int) -> Optimum:
     stage = lambda part, *_: _quick(part, _starting_point(part, given), order)
     return in_blocks(stage, objective, None, None, block_size(objective.size))
@@ -161,7 +161,7 @@ def search_block(objective: Objective) -> int:
     return min(block, 8) if devices.on_cpu() else block
 
 
-@compiled("order", "by_lbfgs", "few", light=lambda *_, few, **__: few)
+@compiled("order", "by_lbfgs", "few", light=lambda *_, few, **__: few, moderate=always)
 def second_stage(
     objective: Objective,
     peaks: Array,

@@ -5,7 +5,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ trace_counts: collections.Counter[str] = collections.Counter()
 """How often each compiled function has been traced. Tests use it to catch recompilation."""
 
 Options = dict[str, bool | int | str]
+Effort = Literal["light", "moderate", "full"]
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -33,13 +34,13 @@ _OLDER_EMITTERS: list[Options] = [
 # XLA hands plain sums to a library, whose fused loops take twice as long as its own on our logarithms.
 _OWN_SUMS: list[Options] = [{"xla_cpu_experimental_ynn_fusion_type": ""}]
 _WIDEST_VECTORS: list[Options] = [{"xla_cpu_prefer_vector_width": 512}]
-# LLVM's highest level takes half as long again, and its code is no faster.
+# LLVM's highest level can take twice as long to compile, though a few loops then run twice as fast.
 _SOME_OPTIMISING: list[Options] = [{"xla_backend_optimization_level": 2}]
 # For a small job, LLVM's optimiser takes far longer than it saves.
 _NO_OPTIMISER: list[Options] = [{"xla_backend_optimization_level": 0}]
 # XLA cuts a program into 32 parts, to compile them side by side, however few cores there are.
 _A_PART_FOR_EACH_CORE: list[Options] = [{"xla_cpu_parallel_codegen_split_count": min(devices.cores(), 32)}]
-_FEW_NUMBERS = 5000
+_FEW_NUMBERS, _SOME_NUMBERS = 5000, 250_000
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -50,9 +51,27 @@ def is_eager() -> bool:
     return bool(get_opaque_trace_state() == _UNTRACED)
 
 
+def _work(args: tuple[Any, ...]) -> int:
+    """How many numbers there are, times the cost of each, which is the first argument's `effort`."""
+    return sum(map(np.size, jax.tree.leaves(args))) * getattr(args[0], "effort", 1)
+
+
 def small(*args: Any, **_: Any) -> bool:
-    """The usual test for a light job: few numbers, each of which costs the first argument's `effort`."""
-    return sum(map(np.size, jax.tree.leaves(args))) * getattr(args[0], "effort", 1) < _FEW_NUMBERS
+    """The usual test for a light job."""
+    return _work(args) < _FEW_NUMBERS
+
+
+def middling(*args: Any, **_: Any) -> bool:
+    """The usual test for a moderate job: one that runs for milliseconds."""
+    return _work(args) < _SOME_NUMBERS
+
+
+def always(*_: Any, **__: Any) -> bool:
+    return True
+
+
+def _never(*_: Any, **__: Any) -> bool:
+    return False
 
 
 def first_accepted(alternatives: list[Options]) -> Options:
@@ -67,9 +86,10 @@ def first_accepted(alternatives: list[Options]) -> Options:
 
 
 @functools.cache
-def _cpu_options(light: bool) -> Options:
+def _cpu_options(effort: Effort) -> Options:
     wishes = [_OLDER_EMITTERS, _OWN_SUMS, _A_PART_FOR_EACH_CORE]
-    wishes += [_NO_OPTIMISER] if light else [_WIDEST_VECTORS, _SOME_OPTIMISING]
+    wishes += [_NO_OPTIMISER] if effort == "light" else [_WIDEST_VECTORS]
+    wishes += [_SOME_OPTIMISING] if effort == "moderate" else []
     favourites = {name: value for wish in wishes for name, value in wish[0].items()}
     return first_accepted([favourites]) or {k: v for wish in wishes for k, v in first_accepted(wish).items()}
 
@@ -101,25 +121,25 @@ class _Programs:
         self.known: dict[Any, Any] = {}
         self.locks: dict[Any, threading.Lock] = {}
 
-    def __call__(self, args: Any, kwargs: dict[str, Any], light: bool) -> Any:
+    def __call__(self, args: Any, kwargs: dict[str, Any], effort: Effort) -> Any:
         """A list of the result; None if the program cannot be kept on disk."""
         fixed = {name: kwargs[name] for name in self.static if name in kwargs}
         leaves, structure = jax.tree.flatten((args, {k: v for k, v in kwargs.items() if k not in fixed}))
         if any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves):
             return None
         device, types = devices.current(), tuple(map(jax.typeof, leaves))
-        key = structure, types, tuple(fixed.items()), light, device, executables.settings()
+        key = structure, types, tuple(fixed.items()), effort, device, executables.settings()
         if (program := self.known.get(key, key)) is key:
             with self.locks.setdefault(key, threading.Lock()):  # a second thread waits for the first
                 if key not in self.known:
-                    self.known[key] = self._program(leaves, structure, fixed, light, device)
+                    self.known[key] = self._program(leaves, structure, fixed, effort, device)
             program = self.known[key]
         return program and [program(*leaves)]
 
-    def _program(self, leaves: list[Any], structure: Any, fixed: Any, light: bool, device: Any) -> Any:
+    def _program(self, leaves: list[Any], structure: Any, fixed: Any, effort: Effort, device: Any) -> Any:
         types = [(t.shape, str(t.dtype), t.weak_type) for t in map(jax.typeof, leaves)]
         try:
-            entry = executables.entry_for((self.name, signature([structure, fixed]), types, light), device)
+            entry = executables.entry_for((self.name, signature([structure, fixed]), types, effort), device)
         except UnnamedError:
             return None
         if entry is None or (program := executables.load(entry, device)):
@@ -129,19 +149,20 @@ class _Programs:
             args, kwargs = jax.tree.unflatten(structure, values)
             return self.function(*args, **kwargs, **fixed)
 
-        options = _cpu_options(light) if devices.on_cpu() else None
+        options = _cpu_options(effort) if devices.on_cpu() else None
         program = _without_locations(jax.jit(flat, compiler_options=options).lower(*leaves)).compile()
         executables.store(entry, program)
         return program
 
 
 def compiled(
-    *static: str, light: Callable[..., bool] | None = None
+    *static: str, light: Callable[..., bool] = _never, moderate: Callable[..., bool] = _never
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Compiles a function whose static arguments are named, and passed by keyword.
 
     `light`, given the same arguments, says whether the job is so small that compiling quickly matters more
     than running quickly. It looks at shapes only, so a call always gives the same bits.
+    `moderate` likewise picks out the jobs that are too small for the last of the optimising to pay.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -154,8 +175,8 @@ def compiled(
         programs = _Programs(counted, f"{function.__module__}.{function.__qualname__}", static)
 
         @functools.cache
-        def for_cpu(is_light: bool) -> Any:
-            return jax.jit(counted, static_argnames=static, compiler_options=_cpu_options(is_light))
+        def for_cpu(effort: Effort) -> Any:
+            return jax.jit(counted, static_argnames=static, compiler_options=_cpu_options(effort))
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -164,13 +185,14 @@ def compiled(
                 _warn_of_float32()
             if not is_eager():
                 return plain(*args, **kwargs)
-            is_light = bool(light and light(*args, **kwargs))
+            effort: Effort = "moderate" if moderate(*args, **kwargs) else "full"
+            effort = "light" if light(*args, **kwargs) else effort
             is_debugged = any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans"))
-            before = special.vectorise.set(not is_light)
+            before = special.vectorise.set(effort != "light")
             try:
-                if executables.folder and not is_debugged and (kept := programs(args, kwargs, is_light)):
+                if executables.folder and not is_debugged and (kept := programs(args, kwargs, effort)):
                     return kept[0]
-                return (for_cpu(is_light) if devices.on_cpu() else plain)(*args, **kwargs)
+                return (for_cpu(effort) if devices.on_cpu() else plain)(*args, **kwargs)
             finally:
                 special.vectorise.reset(before)
 

@@ -15,7 +15,7 @@ from gexp_jax.data.unit_resampling import natural_strata, strata_of
 from gexp_jax.errors import SpecificationError
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.model.regression.regression_model import rows_for
-from gexp_jax.numerics.compiler.compilation import compiled
+from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.pytree import Array
 from gexp_jax.report.figures import canvas, fitted
 from gexp_jax.report.figures.empirical import span
@@ -23,7 +23,7 @@ from gexp_jax.report.figures.empirical import span
 _MOST_GROUPS, _MOST_UNITS = 12, 500
 
 
-@compiled(light=lambda *_: True)
+@compiled(light=always)
 def _survivals(model: Any, params: Any, rows: Array, times: Array) -> Array:
     def at(row: Array, time: Array) -> Array:
         law, own = model._law_at(params, row)

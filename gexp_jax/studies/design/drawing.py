@@ -22,7 +22,7 @@ from gexp_jax.model.regression.simulation import simulate_units
 from gexp_jax.model.targets.prediction import Prediction
 from gexp_jax.model.targets.target import Target
 from gexp_jax.numerics.blocks import block_size, map_blocks
-from gexp_jax.numerics.compiler.compilation import compiled
+from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.space import Space
 from gexp_jax.studies.design.cells import Cell, describe_scheme
@@ -77,7 +77,7 @@ def _padded(sample: Sample, layout: Layout) -> Sample:
     return Sample.of_rows(rows, sample.scheme)
 
 
-@compiled("generator", "lifetimes", "layout", "drawn")
+@compiled("generator", "lifetimes", "layout", "drawn", moderate=always)
 def _draw(
     streams: Array,
     indices: Array,

@@ -125,6 +125,8 @@ def plan(
     working = 8 * heaviest.points(family) * WORKING_COPIES
     what = f"methods: {heaviest.label}: {heaviest.points(family):,} draws or nodes for one replicate"
     require_memory(held + working, what, "lower draws or nodes", device.memory)
+    # 1000 replicates are fitted as 1024, which compiles sooner, and whose code a longer study can use.
+    filled = _power_of_two(replicates) if _power_of_two(replicates) < 1.1 * replicates else replicates
     plans = []
     for cell in cells:
         layout = layouts[cell.n, cell.scheme]
@@ -145,5 +147,5 @@ def plan(
         if device.number > 1:
             limits.append(max(replicates // device.number, 1))
         own_block = block or min(limits)
-        plans.append(Plan(layout, min(usual_chunk, room, own_block, replicates), own_block))
+        plans.append(Plan(layout, min(usual_chunk, room, own_block, filled), own_block))
     return plans

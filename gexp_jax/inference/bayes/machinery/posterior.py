@@ -30,7 +30,7 @@ from gexp_jax.model.targets.target import Target, TargetLike, effort_of
 from gexp_jax.numerics import devices
 from gexp_jax.numerics.arguments import one_of
 from gexp_jax.numerics.blocks import block_size
-from gexp_jax.numerics.compiler.compilation import compiled, is_eager, small
+from gexp_jax.numerics.compiler.compilation import always, compiled, is_eager, small
 from gexp_jax.numerics.compiler.derivatives import refuse_gradient
 from gexp_jax.numerics.pytree import (
     Array,
@@ -348,7 +348,7 @@ def _status_of_mode(code: Array) -> Array:
     return array_module(code).where(ridge, status.IMPROPER, code).astype(np.int8)
 
 
-@compiled(light=lambda density, *_: small(density) and not density.batched)
+@compiled(light=lambda density, *_: small(density) and not density.batched, moderate=always)
 def _follow_tails(density: Density, u: Array, covariance: Array) -> TailPaths:
     if u.ndim - 1 > density.batched:  # the result of a user's vmap
         return jax.vmap(_follow_tails)(density, u, covariance)

@@ -27,7 +27,7 @@ from gexp_jax.model.density import Density
 from gexp_jax.numerics import devices
 from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.blocks import block_size
-from gexp_jax.numerics.compiler.compilation import compiled, is_eager, small
+from gexp_jax.numerics.compiler.compilation import always, compiled, is_eager
 from gexp_jax.numerics.pytree import Array, array_module, constant, host, pytree, zeros_like_result
 
 C = TypeVar("C", bound="ChainPosterior")
@@ -55,7 +55,7 @@ class Schedule(NamedTuple):
         )
 
 
-@compiled("sampler", "chains", light=small)
+@compiled("sampler", "chains", light=always)  # it costs as much as a few sweeps
 def _start(density: Density, mode: Optimum, keys: Array, *, sampler: Sampler, chains: int) -> Chains:
     def one(single: Density, own: tuple[Optimum, Array], _: None) -> Chains:
         return jax.vmap(functools.partial(sampler.start, single, own[0]))(jax.random.split(own[1], chains))
