@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, ndtri
 
+from gexp_jax.families.definition import Definition
 from gexp_jax.families.family import Ends, Family
 from gexp_jax.families.generators import exponentiate, geometric
 from gexp_jax.families.limits import Limit
@@ -19,9 +20,17 @@ from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.special import log1mexp, log1mexp_exp, log_neg_log, log_normal_cdf
 
 
+def _keyed(definition: Definition, key: str) -> Definition:
+    """With a key for each step of its recipe, so that none is traced just to be recognised."""
+    base, *rest = definition.arguments
+    if isinstance(base, Definition) and not base.key:
+        base = _keyed(base, f"{key}'s base")
+    return replace(definition, arguments=(base, *rest), key=key)
+
+
 def _built_in(family: Family, name: str) -> Family:
     """Names a family of the package's own. The tests check it, so users need not wait for that."""
-    return Family(replace(family.definition, name=name, key=name), {})
+    return Family(replace(_keyed(family.definition, name), name=name), {})
 
 
 def _tuned(family: Family, name: str) -> Family:

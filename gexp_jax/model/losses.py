@@ -24,6 +24,7 @@ class Need(NamedTuple):
     function: Callable[[Array], Array] = lambda g: g
     level: Array = None
     of_log: bool = False
+    is_power: bool = False  # of g, so that f is positive where g is
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ def _linex_penalty(error: Array) -> Array:
     return array_module(error).expm1(error) - error
 
 
-_SQUARED = _Rule(lambda _: [Need("mean")], lambda _, mean: mean, lambda d, g, _: (d - g) ** 2)
+_SQUARED = _Rule(lambda _: [Need("mean", is_power=True)], lambda _, mean: mean, lambda d, g, _: (d - g) ** 2)
 _ABSOLUTE = _Rule(
     lambda _: [Need("quantile", level=0.5)], lambda _, median: median, lambda d, g, _: abs(d - g)
 )
@@ -149,12 +150,14 @@ _ROOT_MEAN_SQUARE = _Rule(
     lambda _, log_square: _exp(log_square / 2),
     lambda d, g, _: (d - g) ** 2 / d,
 )
-_FIRST_TWO = lambda _: [Need("mean"), Need("mean", lambda g: g**2)]
+_FIRST_TWO = lambda _: [Need("mean", is_power=True), Need("mean", lambda g: g**2, is_power=True)]
 
 VARIANCE = Loss(None, "variance", _Rule(_FIRST_TWO, lambda _, m1, m2: m2 - m1**2, None, in_range=False))
 """No loss, but it is computed like one."""
 
-MOMENT = _Rule(lambda k: [Need("mean", lambda g: g**k)], lambda _, moment: moment, None, in_range=False)
+MOMENT = _Rule(
+    lambda k: [Need("mean", lambda g: g**k, is_power=True)], lambda _, moment: moment, None, in_range=False
+)
 
 
 def _nonzero(value: Any, name: str, remark: str = "") -> Array:

@@ -7,23 +7,19 @@ The formula does not depend on the coordinates, so it is computed in the unconst
 overflows whatever the unit of time.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr, ndtri
 
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.bayes.machinery.approximation import Approximation, vetted
+from gexp_jax.inference.bayes.machinery.expanded import Expanded
 from gexp_jax.inference.bayes.machinery.posterior import checked
 from gexp_jax.inference.bayes.machinery.summariser import (
-    Function,
-    Marginal,
-    SmoothMarginal,
     Summariser,
-    Summary,
 )
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.optimum import Optimum, Search, maximise
@@ -31,52 +27,7 @@ from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.model.information import expansion_in_parameters
 from gexp_jax.model.priors.specs import PriorLike
 from gexp_jax.numerics.compiler.compilation import compiled, small
-from gexp_jax.numerics.compiler.derivatives import Expansion, expand
-from gexp_jax.numerics.linalg import dot
 from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, host, pytree
-
-
-class Expanded(Summariser):
-    """The posterior to order 1/n around a point where `third` gives the log density's third derivatives."""
-
-    def __init__(self, u: Array, covariance: Array, pull: Array, third: Callable[[], Array]) -> None:
-        self.u, self.covariance, self.third = u, covariance, third
-        self.shift = dot(pull, covariance)
-
-    def _correction(self, local: Expansion) -> Array:
-        return dot(local.gradient, self.shift) + sum(map(dot, local.hessian, self.covariance)) / 2
-
-    def _expand(self, function: Function) -> Expansion:
-        return expand(lambda u, _: function(u), self.u, 2)
-
-    def mean(self, function: Function) -> Summary:
-        local = self._expand(function)
-        return Summary(local.value + self._correction(local))
-
-    def log_mean_exp(self, function: Function) -> Summary:
-        local = self._expand(function)
-        variance = dot(local.gradient, dot(local.gradient, self.covariance))
-        return Summary(local.value + jnp.log1p(self._correction(local) + variance / 2))
-
-    def marginal(self, function: Function) -> Marginal:
-        """Cornish and Fisher's expansion, from the first three cumulants."""
-        local = self._expand(function)
-        mean, along = local.value + self._correction(local), dot(local.gradient, self.covariance)
-        sd = jnp.sqrt(dot(local.gradient, along))
-        cumulant = dot(along, dot(along, dot(along, self.third()) + 3 * local.hessian))
-        bend = cumulant / sd**3 / 6
-
-        def quantile(level: Array) -> Summary:
-            z = ndtri(level)
-            # Past its turning point the expansion would make a quantile fall as the level rises.
-            return Summary(jnp.where(1 + 2 * bend * z > 0, mean + sd * (z + bend * (z**2 - 1)), jnp.nan))
-
-        def cdf(value: Array) -> Array:
-            standard = (value - mean) / sd + bend
-            room = 1 + 4 * bend * standard
-            return jnp.where(room > 0, ndtr(2 * standard / (1 + jnp.sqrt(abs(room)))), bend < 0)
-
-        return SmoothMarginal(quantile, cdf)
 
 
 class Ingredients(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from gexp_jax.families.parametric import Parametric
-from gexp_jax.inference.bayes.lindley import Expanded
 from gexp_jax.inference.bayes.machinery.approximation import Approximation, vetted
+from gexp_jax.inference.bayes.machinery.expanded import Expanded
 from gexp_jax.inference.bayes.machinery.posterior import Posterior, checked, locate
 from gexp_jax.inference.bayes.machinery.summariser import Function, Marginal, Summariser, Summary
 from gexp_jax.inference.maximum.optimum import Optimum
@@ -71,6 +71,9 @@ class _Laplace(Summariser):
     def log_mean_exp(self, function: Function) -> Summary:
         return Summary(self._log_ratios(lambda u, _: function(u), jnp.ones(1))[0])
 
+    def mean_of_positive(self, function: Function) -> Summary:
+        return Summary(jnp.exp(self.log_mean_exp(lambda u: jnp.log(function(u))).value))
+
     def mean(self, function: Function) -> Summary:
         """The fully exponential form if f keeps one sign; else the slope of its approximate MGF at 0
         (Tierney, Kass and Kadane, 1989)."""
@@ -100,11 +103,14 @@ class _Laplace(Summariser):
         up, down = self._log_ratios(tilt, jnp.array([_TILT, -_TILT]) / sd)
         return Summary(jnp.where(one_sign, sign * jnp.exp(up), centre + (up - down) * sd / (2 * _TILT)))
 
-    def marginal(self, function: Function) -> Marginal:
-        """From the same expansion as Lindley's, around the posterior mode."""
+    def expanded(self) -> Expanded:
+        """The same expansion as Lindley's, around the posterior mode."""
         u, covariance = self.mode.u, self.mode.covariance
         third = self.density.expander()(u, 3).third
-        return Expanded(u, covariance, sum(map(dot, covariance, third)) / 2, lambda: third).marginal(function)
+        return Expanded(u, covariance, sum(map(dot, covariance, third)) / 2, lambda: third)
+
+    def marginal(self, function: Function) -> Marginal:
+        return self.expanded().marginal(function)
 
 
 @pytree

@@ -21,6 +21,7 @@ from gexp_jax.inference.maximum.ridges import SAME_HEIGHT, by_limits, fit_laws, 
 from gexp_jax.inference.maximum.runner import Runner, choose
 from gexp_jax.inference.maximum.stages import (
     Optimum,
+    after_search,
     at_point,
     data_edges,
     first_stage,
@@ -39,6 +40,7 @@ from gexp_jax.numerics.blocks import lanes_first, lanes_last
 from gexp_jax.numerics.compiler.compilation import is_eager, small
 from gexp_jax.numerics.linalg import dot
 from gexp_jax.numerics.pytree import Array, host, is_traced
+from gexp_jax.numerics.solvers.global_search import Summit
 
 Search = Literal["auto", "global", "local"]
 
@@ -55,33 +57,35 @@ class _Maximisation:
         self.objective, self.given, self.order, self.run = objective, given, order, Runner(objective)
         self.xp, self.ridges = self.run.xp, objective.ridges()
 
+    def _on_few(self, stage: Any, per_replicate: Any, active: Array, order: Array = None) -> Any:
+        block = search_block(self.objective)
+        group = block * (8 if np.prod(self.run.lanes) > 128 * block else 1)
+        stage = functools.partial(stage, few=small(self.objective))
+        return self.run(stage, self.objective, per_replicate, active, group, order)
+
     def search(
         self, active: Array, peaks: Array = None, by_lbfgs: bool = False, order: Array = None
-    ) -> Optimum:
-        how: dict[str, Any] = {
-            "thorough": np.array(peaks is None),
-            "by_lbfgs": by_lbfgs,
-            "few": small(self.objective),
-        }
-        stage = functools.partial(second_stage, given=self.given, order=self.order, **how)
+    ) -> tuple[Array, Summit]:
+        thorough = np.array(peaks is None)
+        stage = functools.partial(second_stage, given=self.given, thorough=thorough, by_lbfgs=by_lbfgs)
         starts = self.run.full(0.0, len(self.objective.space)) if peaks is None else peaks
-        block = search_block(self.objective)
-        return self.run(
-            stage,
-            self.objective,
-            starts,
-            active,
-            block * (8 if np.prod(self.run.lanes) > 128 * block else 1),
-            order,
-        )
+        return self._on_few(stage, starts, active, order)  # type: ignore[no-any-return]
+
+    def judge(self, searched: tuple[Array, Summit], active: Array) -> Optimum:
+        return self._on_few(functools.partial(after_search, order=self.order), searched, active)  # type: ignore[no-any-return]
 
     def improve(self, optimum: Optimum, active: Array, *, must_rise: Array = False, **how: Any) -> Optimum:
         """The optimum with these replicates searched. A search that ends lower changes only the peak."""
         if not self.run.needs(active):
             return optimum
-        found = self.search(active, **how)
-        taken = active & ~(found.value < optimum.value + self.xp.where(must_rise, SAME_HEIGHT, -SAME_HEIGHT))
-        peak = choose(active & (found.peak_value > optimum.peak_value + SAME_HEIGHT), found, optimum)
+        _, summit = searched = self.search(active, **how)
+        taken = active & ~(summit.value < optimum.value + self.xp.where(must_rise, SAME_HEIGHT, -SAME_HEIGHT))
+        is_higher = lambda value: active & (value > optimum.peak_value + SAME_HEIGHT)
+        may_be_peak = summit.is_peak & is_higher(summit.value)
+        if not self.run.needs(changed := taken | may_be_peak | is_higher(summit.peak_value)):
+            return optimum  # as an audit nearly always does, so that its verdict is never compiled
+        found = self.judge(searched, changed)
+        peak = choose(changed & is_higher(found.peak_value), found, optimum)
         return choose(taken, found, optimum)._replace(peak=peak.peak, peak_value=peak.peak_value)
 
     def audit(self, optimum: Optimum, doubtful: Array) -> Array:
@@ -91,7 +95,7 @@ class _Maximisation:
         """
         if not self.run.gathers or not (audited := ~doubtful & (np.cumsum(~doubtful) <= _AUDITED)).any():
             return doubtful
-        return doubtful | np.any(audited & (self.search(audited).value > optimum.value + SAME_HEIGHT))
+        return doubtful | np.any(audited & (self.search(audited)[1].value > optimum.value + SAME_HEIGHT))
 
     def confirm(self, optimum: Optimum) -> Optimum:
         """Walks from the broad peaks of a batch, the broadest first.
@@ -113,7 +117,7 @@ class _Maximisation:
     def by_walks(self, everywhere: bool) -> Optimum:
         objective, run = self.objective, self.run
         if everywhere or not (objective.hints.unimodal or objective.batched):
-            return self.search(run.full(True))
+            return self.judge(self.search(run.full(True)), run.full(True))
         optimum = host(first_stage(objective, self.given, order=self.order))
         if run.gathers and len(objective.space) <= _MOST_TO_CONFIRM and (optimum.code != status.OK).any():
             optimum = self.confirm(optimum)

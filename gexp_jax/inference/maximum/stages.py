@@ -18,7 +18,7 @@ from gexp_jax.numerics.constraints import AboveEdge, BelowEdge
 from gexp_jax.numerics.linalg import Factorisation, dot
 from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.solvers import lbfgs
-from gexp_jax.numerics.solvers.global_search import is_interior_peak, is_resolved, spread_of
+from gexp_jax.numerics.solvers.global_search import Summit, is_interior_peak, is_resolved, spread_of
 from gexp_jax.numerics.solvers.global_search import search as global_search
 from gexp_jax.numerics.solvers.newton import Ascent, ascend, polish
 from gexp_jax.numerics.space import Space
@@ -91,10 +91,8 @@ def _quick(objective: Objective, start: Array, order: int) -> Optimum:
     return _optimum(polish(found), found.value, moments, code, is_peak & (spread < 1e3))
 
 
-def _careful(objective: Objective, start: Array, active: Array, thorough: Array, order: int) -> Optimum:
-    expand, space = objective.expander(), objective.space
-    summit = global_search(expand, space, start, active, thorough)
-    expansion = expand(summit.u, order)
+def _judged(objective: Objective, start: Array, summit: Summit, order: int) -> Optimum:
+    space, expansion = objective.space, objective.expander()(summit.u, order)
     moments = summary_at(summit.u, expansion)
     is_peak = summit.is_peak & is_resolved(expansion, moments[0])
     # A climb that ends far from its start without a peak was stopped by floating point.
@@ -161,7 +159,7 @@ def search_block(objective: Objective) -> int:
     return min(block, 8) if devices.on_cpu() else block
 
 
-@compiled("order", "by_lbfgs", "few", light=lambda *_, few, **__: few, moderate=always)
+@compiled("by_lbfgs", "few", light=lambda *_, few, **__: few, moderate=always)
 def second_stage(
     objective: Objective,
     peaks: Array,
@@ -169,18 +167,27 @@ def second_stage(
     given: Mapping[str, Array],
     thorough: Array,
     *,
-    order: int,
     by_lbfgs: bool,
     few: bool,
-) -> Optimum:
-    """The search. Unless `thorough`, the replicates only need their `peaks` confirmed."""
+) -> tuple[Array, Summit]:
+    """The search's start and end. Unless `thorough`, the replicates only need their `peaks` confirmed."""
 
-    def stage(part: Objective, peaks: Array, active: Array) -> Optimum:
+    def stage(part: Objective, peaks: Array, active: Array) -> tuple[Array, Summit]:
         start = _starting_point(part, given)
         start = _by_lbfgs(part, start) if by_lbfgs else start
-        return _careful(part, jnp.where(thorough, start, peaks), active, thorough, order)
+        start = jnp.where(thorough, start, peaks)
+        return start, global_search(part.expander(), part.space, start, active, thorough)
 
     return in_blocks(stage, objective, peaks, active, search_block(objective))
+
+
+@compiled("order", "few", light=lambda *_, few, **__: few, moderate=always)
+def after_search(
+    objective: Objective, searched: tuple[Array, Summit], active: Array, *, order: int, few: bool
+) -> Optimum:
+    """The optimum where a search has ended, with the verdict on it."""
+    stage = lambda part, own, _: _judged(part, own[0], own[1], order)
+    return in_blocks(stage, objective, searched, active, search_block(objective))
 
 
 @compiled("order", light=small)

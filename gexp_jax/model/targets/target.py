@@ -104,6 +104,13 @@ class Target:
         """The map from its coordinate."""
         return self.range or real
 
+    @property
+    def is_positive(self) -> bool:
+        """Whether it is above 0 even in floating point, as a chance far out in a tail is not."""
+        return self.scale.lower >= 0 and (
+            self.kind == "parameter" or (self.kind, self.name) == ("lifetime", "mean")
+        )
+
     def points(self) -> list["Target"]:
         """Each point of a curve."""
         return [jax.tree.map(operator.itemgetter(index), self) for index in range(len(self.argument))]

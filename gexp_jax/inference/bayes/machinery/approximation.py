@@ -1,18 +1,25 @@
-"""Whether an expansion in 1/n is likely to be far off.
+"""What the expansions in 1/n share: their intervals, and whether they are likely to be far off.
 
 The existence check has already followed each parameter's marginal density. Interpolated, those points give
 its mean and standard deviation roughly, and at no further cost.
 """
 
 import functools
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gexp_jax.errors import AccuracyWarning
+from gexp_jax.inference.bayes.machinery.expanded import Expanded
 from gexp_jax.inference.bayes.machinery.posterior import Posterior
+from gexp_jax.inference.bayes.machinery.replicate_posterior import Outcome
+from gexp_jax.inference.results import over_replicates
+from gexp_jax.model.density import Density
+from gexp_jax.model.targets.target import Target
+from gexp_jax.numerics.compiler.compilation import compiled, small
+from gexp_jax.numerics.compiler.derivatives import Expansion, expand
 from gexp_jax.numerics.constraints import Constraint
-from gexp_jax.numerics.pytree import host, pytree
+from gexp_jax.numerics.pytree import Array, host, pytree
 from gexp_jax.status import Status, warn
 
 A = TypeVar("A", bound="Approximation")
@@ -44,9 +51,39 @@ def _rough_moments(u: np.ndarray, height: np.ndarray, constraint: Constraint) ->
     return mean, np.sqrt((weights * (values - mean) ** 2).sum() / weights.sum())
 
 
+def _ingredients(view: Any, _: None) -> tuple[Array, ...]:
+    own = view.summariser.expanded()
+    return own.u, own.covariance, own.pull, own.third()
+
+
+@compiled(light=small)
+def _target_expansion(density: Density, u: Array, target: Target) -> Expansion:
+    def one(single: Density, point: Array, own: Target) -> Expansion:
+        return expand(lambda v, _: own.coordinate(single.model, single.params(v)), point, 2)
+
+    return over_replicates(one, density, u, target, axes=u.ndim - 1, cost=8 * target.effort(density.model))
+
+
+@pytree
+class _OfOneTarget(Posterior):
+    """Its state holds the ingredients, and the expansion of a target."""
+
+    def summariser(self, density: Density, state: Any) -> Expanded:
+        (u, covariance, pull, third), local = state
+        return Expanded(u, covariance, pull, lambda: third, local)
+
+
 @pytree
 class Approximation(Posterior):
     """A posterior known only by an expansion."""
+
+    def _interval(self, target: Target, level: Array, kind: str) -> Outcome:
+        """In three programs, of which none depends on both the method and the target."""
+        if target.curve is not None or target.kind == "prediction":
+            return super()._interval(target, level, kind)
+        state = self._ask(_ingredients, None), _target_expansion(self.density, self.state.u, target)
+        nameless = Target(None, "", "function", target.range)
+        return _OfOneTarget(self.density, host(state), self.code)._interval(nameless, level, kind)
 
     @functools.cached_property
     def _doubt(self) -> str:

@@ -14,7 +14,7 @@ from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.bayes.machinery.summariser import Function
 from gexp_jax.model.density import Density
 from gexp_jax.model.targets.target import Target
-from gexp_jax.numerics.compiler.compilation import compiled
+from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.compiler.derivatives import vectorisable
 from gexp_jax.numerics.pytree import Array, host
 
@@ -23,7 +23,7 @@ FORMS = ("value", "log_value", "coordinate")
 _REMEMBERED = 12
 
 
-@compiled()
+@compiled(moderate=always)
 def _forms(model: Parametric, target: Target, params: Mapping[str, Array]) -> list[Array]:
     def at(point: Sequence[Array]) -> list[Array]:
         return [getattr(target, form)(model, {**model.fixed, **dict(zip(params, point))}) for form in FORMS]

@@ -263,10 +263,13 @@ class Posterior(Tabular):
         posterior, asked = self, (chosen, check_level(level))
         if kind == "hpd" and is_traced(self, asked):
             posterior, asked = refuse_gradient((self, asked), "an HPD interval")
-        outcome = posterior._ask(_shortest if kind == "hpd" else _equal_tailed, asked)
+        outcome = posterior._interval(*asked, kind)
         result = replace(self._estimate_of(outcome, chosen.label, "absolute"), at=chosen.curve)
         warn_unless_ok(result, f"{self.method} interval of {chosen.label}")
         return result
+
+    def _interval(self, target: Target, level: Array, kind: str) -> Outcome:
+        return self._ask(_shortest if kind == "hpd" else _equal_tailed, (target, level))
 
     def marginal_density(self, target: TargetLike, at: ArrayLike) -> Numbers:
         """The posterior density of a target at some values. From draws, it is a kernel estimate."""

@@ -81,7 +81,8 @@ class ReplicatePosterior:
     def _summarise(self, target: Target, need: Need) -> Summary:
         if need.kind == "quantile":
             return self._quantile(target, self._marginal(target), need.level)
-        return getattr(self.summariser, need.kind)(self._integrand(target, need))
+        kind = "mean_of_positive" if need.is_power and target.is_positive else need.kind
+        return getattr(self.summariser, kind)(self._integrand(target, need))
 
     def log_factors(self, target: Target, loss: Loss) -> list[Array]:
         """The log size of each integrand along the tails."""

@@ -85,6 +85,10 @@ class Summariser(abc.ABC):
     def marginal(self, function: Function) -> Marginal:
         """The distribution of f."""
 
+    def mean_of_positive(self, function: Function) -> Summary:
+        """E[f], for an f that is known to be positive."""
+        return self.mean(function)
+
     def total_error(self, errors: Sequence[Array]) -> Array:
         """The error of a sum of summaries that have these errors."""
         return sum(abs(error) for error in errors)

@@ -63,7 +63,7 @@ def _start(density: Density, mode: Optimum, keys: Array, *, sampler: Sampler, ch
     return over_replicates(one, density, (mode, keys), None, axes=density.batched, cost=chains * density.size)
 
 
-@compiled("sampler", "length")
+@compiled("sampler", "length", moderate=lambda density, *_, **__: not density.batched)
 def _stretch(
     density: Density,
     mode: Optimum,
