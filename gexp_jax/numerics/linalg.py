@@ -9,13 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax.numerics.compiler.derivatives import UNROLLED_DIMENSION
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.pytree import Array, array_module
 
 
 def dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
     """The sum of products over the first axis, with the other axes broadcast from the right."""
     products = [a * b for a, b in zip(left, right)]
     return sum(products[1:], products[0])
+
+
+def inner(left: Array, right: Array) -> Array:
+    """The sum of all products, in one pass. NumPy's `dot` would start threads beside a study's own."""
+    return array_module(left, right).einsum("i,i->", left.ravel(), right.ravel())
 
 
 def largest(values: Sequence[Array]) -> Array:

@@ -28,7 +28,7 @@ def ascending_order(values: np.ndarray) -> np.ndarray:
     return rough[np.argsort(values[rough], kind="stable")]
 
 
-def largest(values: np.ndarray, count: int) -> np.ndarray:
+def upper_tail(values: np.ndarray, count: int) -> np.ndarray:
     """The `count` largest of a vector, in ascending order."""
     if len(values) > _FEW and count > 100:  # a subsample says where they begin, with room to spare
         subsample = np.sort(values[::25])

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gexp_jax.numerics.sorting import WeightedQuantiles, largest
+from gexp_jax.numerics.sorting import WeightedQuantiles, upper_tail
 
 
 def draws(seed, size, power, decimals):
@@ -38,4 +38,4 @@ def test_the_largest_are_those_of_the_whole_sort(seed, size, power, misleads):
     values = draws(seed, size, power, 2)[1]
     values[::25] += 1e9 * misleads * np.arange(len(values[::25]))
     count = max(size // 40, 6)
-    np.testing.assert_array_equal(largest(values, count), np.sort(values)[-count:])
+    np.testing.assert_array_equal(upper_tail(values, count), np.sort(values)[-count:])

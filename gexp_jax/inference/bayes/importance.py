@@ -31,7 +31,7 @@ from gexp_jax.numerics.blocks import at_once, map_in_cache, unfused
 from gexp_jax.numerics.compiler.compilation import compiled, is_eager
 from gexp_jax.numerics.compiler.derivatives import where_finite
 from gexp_jax.numerics.keys import key_words, normal_pair, on_circle, uniform_pair
-from gexp_jax.numerics.linalg import dot
+from gexp_jax.numerics.linalg import dot, inner
 from gexp_jax.numerics.pytree import Array, Numbers, Seed, array_module, constant, host, pytree, show
 
 _FREEDOM = 4
@@ -155,7 +155,7 @@ def _judge(log_weights: Array) -> tuple[Array, Array, Array]:
     """For one data set: the effective sample size, Pareto k, and whether the draws are too poor."""
     weights = _normalised(log_weights)
     count, largest = len(weights), weights.max()
-    ess, k = 1 / weights.dot(weights), pareto_k(weights / largest, min(0.2, 3 / count**0.5))
+    ess, k = 1 / inner(weights, weights), pareto_k(weights / largest, min(0.2, 3 / count**0.5))
     # The index means little for weights that are all but equal.
     return ess, k, ~(ess >= _FEWEST_EFFECTIVE) | ((k > WORST_PARETO_K) & (largest * count > 10))
 

@@ -16,7 +16,7 @@ from jax import lax
 from gexp_jax.errors import SpecificationError
 from gexp_jax.numerics.blocks import at_once, unfused
 from gexp_jax.numerics.compiler.graph import Graph, GraphNode
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.pytree import Array, zeros_like_result
 
 UNROLLED_DIMENSION = 8
 """Up to this many coordinates, partials and linear algebra are written out entry by entry."""
@@ -126,7 +126,11 @@ def summed_in_chunks(total: Callable[[Any], Any], columns: Any, weights: Array |
         return padded.reshape(chunks, size, *column.shape[1:])
 
     weights = split(jnp.ones(rows, first.dtype) if weights is None else weights, "constant")
-    return jax.tree.map(lambda values: values.sum(0), lax.map(total, (jax.tree.map(split, columns), weights)))
+    items, total = (jax.tree.map(split, columns), weights), jax.jit(total)
+    nothing = zeros_like_result(
+        total, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), items)
+    )
+    return lax.scan(lambda sums, item: (jax.tree.map(jnp.add, sums, total(item)), None), nothing, items)[0]
 
 
 def assemble(parts: Sequence[Partials], u: Array, order: int) -> Expansion:

@@ -18,7 +18,7 @@ from gexp_jax.status import Status
 from gexp_jax.studies.design import drawing
 from gexp_jax.studies.design.cells import Cell
 from gexp_jax.studies.design.procedure import Procedure
-from gexp_jax.studies.run.estimating import Fitted
+from gexp_jax.studies.run.estimating import FittedChunk
 from gexp_jax.studies.run.planning import Plan
 
 Findings = dict[str, dict[str, int]]
@@ -34,20 +34,20 @@ def _centre(procedure: Procedure, density: Density, fit: Fit | None) -> tuple[De
     return supported, maximise(supported)
 
 
-def _statuses(procedure: Procedure, fitted: Fitted, prior: Any, count: int) -> list[np.ndarray]:
+def _statuses(procedure: Procedure, fitted: FittedChunk, prior: Any, count: int) -> list[np.ndarray]:
     density, centre = _centre(procedure, bind_prior(procedure.family, fitted.batch, prior)[0], fitted.fit)
     data, centre = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], (density.data, centre))
     return existence_codes(density.with_data(data, batched=True), centre, procedure.requests)
 
 
-def _chunks(procedure: Procedure, cell: Cell, plan: Plan, count: int) -> Iterator[tuple[Fitted, int]]:
+def _chunks(procedure: Procedure, cell: Cell, plan: Plan, count: int) -> Iterator[tuple[FittedChunk, int]]:
     for first in range(0, count, plan.chunk):
         batch, _ = drawing.draw(procedure, cell, np.arange(first, first + plan.chunk), plan.layout)
-        yield Fitted(batch, None), min(plan.chunk, count - first)
+        yield FittedChunk(batch, None), min(plan.chunk, count - first)
 
 
 def check_cell(
-    procedure: Procedure, cell: Cell, plan: Plan, count: int, first: Fitted | None = None
+    procedure: Procedure, cell: Cell, plan: Plan, count: int, first: FittedChunk | None = None
 ) -> Findings:
     """The findings on the first `count` replicates. Estimates that exist on all of them are left out.
 

@@ -34,7 +34,7 @@ Columns = dict[str, np.ndarray]
 """One value for each replicate, under the names of the stored format."""
 
 
-class Fitted(NamedTuple):
+class FittedChunk(NamedTuple):
     """A chunk's data, and their maximum likelihood fit if a method made it."""
 
     batch: Batch
@@ -188,7 +188,7 @@ def _read(procedure: Procedure, chosen: ChosenMethod, result: Any, count: int) -
     )
 
 
-def _chunk(procedure: Procedure, cell: Cell, plan: Plan, indices: np.ndarray) -> tuple[Columns, Fitted]:
+def _chunk(procedure: Procedure, cell: Cell, plan: Plan, indices: np.ndarray) -> tuple[Columns, FittedChunk]:
     batch, drawn = drawing.draw(procedure, cell, indices, plan.layout)
     columns, fit = {}, None
     params = {**{name: np.full(len(indices), value) for name, value in cell.truth.items()}, **drawn}
@@ -207,7 +207,7 @@ def _chunk(procedure: Procedure, cell: Cell, plan: Plan, indices: np.ndarray) ->
             found = _read(procedure, chosen, result, len(indices))
             for estimator, fields in zip(procedure.estimators_of(chosen.label, prior), found, strict=True):
                 columns.update({f"{estimator.column}|{name}": np.asarray(x) for name, x in fields.items()})
-    return columns, Fitted(batch, fit)
+    return columns, FittedChunk(batch, fit)
 
 
 def run_block(
@@ -216,7 +216,7 @@ def run_block(
     plan: Plan,
     start: int,
     stop: int,
-    keep_first: Callable[[Fitted], None] | None = None,
+    keep_first: Callable[[FittedChunk], None] | None = None,
 ) -> Columns:
     """The estimates of replicates `start` to `stop`. The last chunk is filled up, to keep its shape.
 

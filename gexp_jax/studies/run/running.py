@@ -12,7 +12,7 @@ from gexp_jax.studies.design.cells import Cell
 from gexp_jax.studies.design.design import Design
 from gexp_jax.studies.design.procedure import Procedure
 from gexp_jax.studies.run.cell_check import Findings, check_cell
-from gexp_jax.studies.run.estimating import Columns, Fitted, run_block
+from gexp_jax.studies.run.estimating import Columns, FittedChunk, run_block
 from gexp_jax.studies.run.planning import Plan
 from gexp_jax.studies.run.workers import Cluster, Local
 from gexp_jax.studies.storage import manifest as manifests
@@ -41,7 +41,7 @@ def _first_block(
     procedure: Procedure, cell: Cell, plan: Plan, stop: int, checked: int
 ) -> tuple[Columns, Findings]:
     """A cell's first block, and the existence check on the replicates that it has just fitted."""
-    first: list[Fitted] = []
+    first: list[FittedChunk] = []
     columns = run_block(procedure, cell, plan, 0, stop, first.append)
     return columns, check_cell(procedure, cell, plan, checked, first[0] if checked <= stop else None)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gexp_jax as gx
+from gexp_jax.numerics.compiler.compilation import trace_counts
 
 
 @pytest.mark.slow
@@ -53,3 +54,14 @@ def test_the_warning_finds_the_far_and_spares_the_near(method):
     far, near = warned[gaps > 0.5], warned[gaps < 0.1]
     print(f"{len(gaps)} cases: warned on {far.sum()} of {len(far)} far, and {near.sum()} of {len(near)} near")
     assert len(gaps) >= 200 and far.sum() >= 0.9 * len(far) and near.mean() <= 0.05
+
+
+def test_the_approximations_share_their_intervals_programs_and_agree_with_a_curve(bearings):
+    first, second = gx.lindley(gx.Weibull, bearings), gx.tierney_kadane(gx.Weibull, bearings)
+    for target in ("beta", "hazard:40"):
+        first.interval(target, kind="hpd")
+    before = trace_counts.copy()
+    ends = second.interval("hazard:60", kind="hpd")
+    assert sum((trace_counts - before).values()) <= 1  # its own third derivatives
+    curve = second.interval(gx.hazard([60.0]), kind="hpd")  # a curve takes one program
+    assert (ends.lower, ends.upper) == pytest.approx((curve.lower[0], curve.upper[0]), rel=1e-9)

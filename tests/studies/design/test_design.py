@@ -158,5 +158,6 @@ def test_sizes_share_a_shape_unless_padding_costs_more_than_compiling():
     shapes = lambda replicates: {
         (p.layout, p.chunk) for p in plan(grid.procedure, grid.cells, replicates, None)
     }
-    assert shapes(1000) == {((("exact", 75),), 1000)}
+    assert shapes(1000) == shapes(2000) == {((("exact", 75),), 1024)}
+    assert shapes(600) == {((("exact", 75),), 600)}
     assert shapes(10**7) == {(None, 8192)}

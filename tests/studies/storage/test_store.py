@@ -315,3 +315,12 @@ def test_a_run_whose_numpyro_prior_was_labelled_without_its_numbers_resumes(tmp_
     assert (row["prior"], row["used"]) == ("lam=lognormal", 16)
     with pytest.raises(gx.SpecificationError, match="stale"):
         gx.study("exponential", prior={"lam": LogNormal(1, 2)}, replicates=16, **settings)
+
+
+def test_the_check_finds_the_same_beside_the_first_block_and_after_it(tmp_path):
+    design = {"truth": {"alpha": 2.0, "lam": 1.0}, "n": 15, "replicates": 8, "methods": ["mle", "lindley"]}
+    design |= {"losses": ["squared", "linex:-40"], "progress": False}
+    gx.study(**design, check=0, out=tmp_path / "run")
+    later, at_once = gx.study(**design, out=tmp_path / "run"), gx.study(**design)
+    flagged = [[row["nonexistent"] for row in result.rows] for result in (later, at_once)]
+    assert flagged[0] == flagged[1] and any(flagged[0]) and not all(flagged[0])

@@ -11,6 +11,7 @@ import numpy as np
 from gexp_jax.inference.bayes.machinery.summariser import Function, Marginal, Summariser, Summary
 from gexp_jax.inference.bayes.sampling.mixing import effective_size, pareto_k
 from gexp_jax.numerics.constraints import Constraint
+from gexp_jax.numerics.linalg import inner
 from gexp_jax.numerics.pytree import Array, array_module, constant
 from gexp_jax.numerics.sorting import WeightedQuantiles
 
@@ -55,7 +56,7 @@ class _Empirical(Marginal):
         self.xp = xp = array_module(values, weights)
         self.values, self.weights = values, weights
         self._at = (WeightedQuantiles if xp is np else _traced_quantiles)(values.ravel(), weights.ravel())
-        self.effective = 1 / xp.vdot(weights, weights) if np.ndim(weights) else values.size
+        self.effective = 1 / inner(weights, weights) if np.ndim(weights) else values.size
         self.relative_weights = (weights * values.size).astype(np.float32)
 
     def quantile(self, level: Array) -> Summary:
@@ -119,11 +120,11 @@ class FromDraws(Summariser):
 
     def mean(self, function: Function) -> Summary:
         values = self._values(function)
-        mean = self.xp.vdot(self.weights, values) if np.ndim(self.weights) else values.sum() * self.weights
+        mean = inner(self.weights, values) if np.ndim(self.weights) else values.sum() * self.weights
         return self._summary(mean, self.weights * (values - mean))
 
     def log_mean_exp(self, function: Function) -> Summary:
-        xp, values = self.xp, self._values(function)
+        xp, values = self.xp, self.xp.where(self.weights > 0, self.evaluate(function), 0)
         logs = constant(self.log_weights() + values)
         rough = logs.max() + xp.log(xp.exp(logs - logs.max()).sum())
         excess = self.weights * xp.expm1(xp.minimum(values - rough, 700))  # keeps the digits of a tiny f
@@ -137,6 +138,6 @@ class FromDraws(Summariser):
         if len(errors) > 1:
             factor = sum(abs(error.factor) for error in errors)
             series = sum(xp.asarray(error.factor / factor, np.float32) * error.series for error in errors)
-        sd = xp.sqrt(xp.vdot(series, series) / series.size)  # its mean is 0
+        sd = xp.sqrt(inner(series, series) / series.size)  # its mean is 0
         effective = series.size if self.independent else effective_size(series)
         return xp.where((sd == 0) | (factor == 0), 0, factor * sd / xp.sqrt(effective))

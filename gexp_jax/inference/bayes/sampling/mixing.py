@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from gexp_jax.numerics.pytree import Array, array_module
-from gexp_jax.numerics.sorting import ascending_order, largest
+from gexp_jax.numerics.sorting import ascending_order, upper_tail
 
 _DIRECT_LAGS = (16, 64, 256)  # beyond them an FFT is quicker
 
@@ -123,7 +123,7 @@ def pareto_k(values: Array, share: float) -> Array:
 
         return pareto_khat(values, "upper", share)
     count = max(int(share * values.size), 5)
-    tail = largest(values.ravel(), count + 1)
+    tail = upper_tail(values.ravel(), count + 1)
     excess = tail[1:] - tail[0]
     if excess[-1] == 0:
         return np.float64(0)
