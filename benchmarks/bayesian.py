@@ -152,10 +152,11 @@ def _study(
     return measure
 
 
+TOGETHER = 64  # replicates in a batch, as in a study by a sampler
 CHAINS = {"key": 0, "chains": 2, "draws": 5000, "burn_in": 500}
 
 
-def _against_r(families: dict[str, gx.Family], loop: str, count: int) -> Iterator[Row]:
+def _against_r(families: dict[str, gx.Family], loop: str) -> Iterator[Row]:
     def in_r() -> tuple[float, np.ndarray]:
         seconds, results = run_r("study_loops.R", loop, 30)
         return seconds / 30 * 1e3, results
@@ -163,7 +164,7 @@ def _against_r(families: dict[str, gx.Family], loop: str, count: int) -> Iterato
     methods = {gx.quadrature: {}, gx.importance: {"key": 0}, gx.metropolis: CHAINS, gx.gibbs: CHAINS}
     studies = {
         f"{name}, Type II (30, 24), means and HPD intervals, {method.__name__}": _study(
-            family, method, count, **options
+            family, method, TOGETHER, **options
         )
         for name, family in families.items()
         for method, options in methods.items()
@@ -176,11 +177,11 @@ def _against_r(families: dict[str, gx.Family], loop: str, count: int) -> Iterato
 
 def bayesian_study() -> Iterator[Row]:
     typed = gx.Family.from_cdf("(1 - exp(-lam x))^alpha", alpha=gx.positive, lam=gx.positive)
-    yield from _against_r({"GE": gx.GE, "GE typed as printed": typed}, "metropolis", 128)
+    yield from _against_r({"GE": gx.GE, "GE typed as printed": typed}, "metropolis")
 
 
 def bayesian_ew() -> Iterator[Row]:
-    yield from _against_r({"EW, three parameters": gx.EW}, "metropolis_ew", 64)
+    yield from _against_r({"EW, three parameters": gx.EW}, "metropolis_ew")
 
 
 def censored_gamma() -> Iterator[Row]:

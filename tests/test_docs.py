@@ -57,6 +57,7 @@ def test_the_commands_print_what_is_shown(name, in_a_copy):
         command, _, shown = block.partition("\n")
         run = [sys.executable, "-u", "-m", "gexp_jax", *shlex.split(command)[2:]]
         printed = subprocess.run(run, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True).stdout
+        printed = re.sub(r"(?m)^study: .* (left|so far)\n", "", printed)  # a slow machine logs its progress
         assert printed.split() == shown.split()
 
 
