@@ -17,7 +17,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 # They touch all that JAX may change: jaxprs, primitives, compiler options and random draws.
-CORE = ("tests/numerics/", "test_both_tails_keep", "test_a_seed_gives", "test_the_readmes_first_command")
+CORE = (
+    "tests/numerics/",
+    "test_rounding_far_along_a_ridge",
+    "test_both_tails_keep",
+    "test_a_seed_gives",
+    "test_the_readmes_first_command",
+)
 
 
 @pytest.hookimpl(tryfirst=True)

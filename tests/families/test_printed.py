@@ -290,3 +290,16 @@ same.defvjp(lambda z: (z, None), lambda _, g: (g,))
 def test_what_cannot_be_used_gets_its_line_and_a_remedy(formula, message):
     with pytest.raises(gx.SpecificationError, match=message):
         gx.Family.from_sf(formula, a=gx.positive).sf(1.0, a=1)
+
+
+@pytest.mark.parametrize("typed", [False, True])
+def test_rounding_far_along_a_ridge_is_no_maximum(typed, bearings):
+    """At beta = 1e260, terms of that size cancel only if the compiler rounds them alike."""
+    base = "(1 - exp(-(lam x)^beta))^alpha"
+    ranges = dict(gx.EWG.space.items())
+    family = gx.Family.from_cdf(f"{base} / (1 - p (1 - {base}))", **ranges) if typed else gx.EWG
+    for unit in (1.0, 1.37, 1.74):
+        with pytest.warns(gx.StatusWarning, match="no_finite_maximum"):
+            fit = gx.mle(family, bearings.rescaled(unit))
+        # The supremum is the maximum of the power-function geometric law.
+        assert fit.loglik + 23 * np.log(unit) == pytest.approx(-112.3433, abs=1e-3)
