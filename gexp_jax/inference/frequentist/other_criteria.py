@@ -15,8 +15,9 @@ from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.maximisation import Search, maximise
 from gexp_jax.inference.results import over_replicates
 from gexp_jax.model.binding import bind_free
-from gexp_jax.model.criteria import minus_distance, product_of_spacings
+from gexp_jax.model.criteria import minus_distance
 from gexp_jax.model.likelihood import Likelihood
+from gexp_jax.model.spacings_criterion import product_of_spacings
 from gexp_jax.numerics.arguments import one_of
 from gexp_jax.numerics.compiler.compilation import compiled, small
 from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, host, pytree, static
