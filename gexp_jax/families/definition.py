@@ -14,7 +14,7 @@ from gexp_jax.families.integrals.tail_areas import log_tails
 from gexp_jax.families.support import Params, Support
 from gexp_jax.numerics.compiler.user_function import UserFunction, digest
 from gexp_jax.numerics.pytree import Array
-from gexp_jax.numerics.solvers.roots import differentiable_root, solve_increasing
+from gexp_jax.numerics.solvers.roots import differentiable_root, find_root
 from gexp_jax.numerics.space import Space
 from gexp_jax.numerics.special import log1mexp
 
@@ -22,6 +22,8 @@ Function = Callable[[Array, Params], Array]
 """A scalar function of a time, or of a log probability, and of all the parameters."""
 
 UNNAMED = "custom"
+
+_LEVEL_SLOPE = 3e-12  # of logit F in log time: over all of floating point, F would move by a few billionths
 
 OUTSIDE = {
     "logpdf": (-np.inf, -np.inf),
@@ -262,15 +264,14 @@ class Definition:
             return below - above - logit
 
         limit = 0.99 * jnp.log(jnp.finfo(logit.dtype).max)
-        root = solve_increasing(excess, jnp.zeros_like(logit), -limit, limit)
+        root, residual, slope = find_root(excess, jnp.zeros_like(logit), -limit, limit)
         # A quantile beyond floating point is an end of the support. Any other miss must not pass as a
         # number, and nor must a quantile in mass that the formula leaves below 0.
-        lowest, low = jax.vmap(excess)(-limit * jnp.array([1.0, 0.5]))
-        levelled = abs(lowest - low) < 1e-9
+        levelled = jnp.isfinite(residual) & (abs(slope) < _LEVEL_SLOPE)
         at_end = (root > 0.999 * limit) | ((root < -0.999 * limit) & ~levelled)
         at_end |= (not self.support.is_usual) & (abs(root) > 20)  # rounded to the end
         missed = jnp.where(at_end, jnp.where(abs(root) > 0.999 * limit, 2 * root, root), jnp.nan)
-        found = jnp.where(abs(excess(root)) < 1e-3, differentiable_root(excess, root), missed)
+        found = jnp.where(abs(residual) < 1e-3, differentiable_root(excess, root), missed)
         return self.support.time(found, params)
 
 

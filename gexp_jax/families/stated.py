@@ -15,7 +15,12 @@ from gexp_jax.families.time_powers import time_powers
 from gexp_jax.numerics.compiler.stabiliser.algebra import bounds, exp, log, strict_sign
 from gexp_jax.numerics.compiler.stabiliser.expression import ZERO, Bounds, Expression, inputs_of, walk
 from gexp_jax.numerics.compiler.stabiliser.from_jaxpr import Defined, Reader, input_at, range_of
-from gexp_jax.numerics.compiler.stabiliser.in_one_input import derivative, inverse, substitute
+from gexp_jax.numerics.compiler.stabiliser.in_one_input import (
+    derivative,
+    inverse,
+    substitute,
+    without_coefficients,
+)
 from gexp_jax.numerics.compiler.stabiliser.to_jax import Stabilised
 from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.space import Space
@@ -116,15 +121,20 @@ class _Formula:
         return {} if self.support.is_usual else {"coordinate_logpdf": self.function(make, of_time=False)}
 
     def quantile(self, cdf: Expression) -> Function:
-        """The inverse in closed form. It gives None unless the time occurs just once and no digit is lost."""
+        """The inverse in closed form. It gives None unless there is one in which no digit is lost."""
 
         @functools.cache
         def log_place() -> Function | None:
             level = input_at(len(self.space) + 1, bounds(self.log_q))  # apart from the place, input 0
-            if (found := inverse(cdf, self.place, exp(level))) is None or found.log().conditions:
+            found = inverse(cdf, self.place, exp(level))
+            if found is None or found.log().conditions:
                 return None
-            solved = self.function(Defined(substitute(found.value, {level: self.log_q})).log, of_time=False)
-            return None if solved.rounds() else solved
+            logarithm = Defined(substitute(found.value, {level: self.log_q})).log()
+            # A parameter that multiplies a logarithm magnifies its error only as it would that of q itself.
+            bare = Defined(without_coefficients(logarithm.value, self.log_q))
+            if self.function(lambda: bare, of_time=False).rounds():
+                return None
+            return self.function(lambda: logarithm, of_time=False)  # type: ignore[no-any-return]
 
         def at(log_q: Array, params: Params) -> Array:
             if (solved := log_place()) is None:

@@ -25,7 +25,7 @@ from gexp_jax.model.likelihood import Likelihood, Ridges
 from gexp_jax.model.regression.regression_model import sample_for
 from gexp_jax.model.selection import with_selection
 from gexp_jax.model.support_limits import extreme_time, has_infinite_density, narrowed, require_inside
-from gexp_jax.model.terms import Term, by_cause, terms_of
+from gexp_jax.model.terms import Term, by_cause, terms_of, with_censoring_joined
 from gexp_jax.numerics.compiler import derivatives
 from gexp_jax.numerics.compiler.derivatives import Expand, Expansion, Wanted
 from gexp_jax.numerics.marks import exact
@@ -223,7 +223,9 @@ class SampleLikelihood(Likelihood):
         return self._takes_rows
 
     def expander(self, wanted: Wanted = Wanted.CHECKED) -> Expand:
-        return self.expander_of(self.terms(), wanted) if self._takes_rows else super().expander(wanted)
+        if not self._takes_rows:
+            return super().expander(wanted)
+        return self.expander_of(with_censoring_joined(self.terms()), wanted)
 
     def expander_of(self, terms: Iterable[Term], wanted: Wanted = Wanted.CHECKED) -> Expand:
         """`expander`, for a sum of any terms."""

@@ -27,13 +27,39 @@ class Term(NamedTuple):
     is_truncation: bool = False
 
 
-def _interval(definition: Definition, params: Params, lower: Array, upper: Array) -> Array:
+class _Tails(NamedTuple):
+    """log F and log S at one time."""
+
+    below: Array
+    above: Array
+
+    @classmethod
+    def at(cls, definition: Definition, params: Params, time: Array) -> "_Tails":
+        return cls(definition.logcdf(time, params), definition.logsf(time, params))
+
+
+def _log_chance_between(start: _Tails, end: _Tails) -> Array:
     # Subtract in whichever tail the interval lies, where the logarithms are well apart.
-    cdf = definition.logcdf(upper, params), definition.logcdf(lower, params)
-    sf = definition.logsf(lower, params), definition.logsf(upper, params)
-    larger, smaller = (jnp.where(cdf[0] < sf[0], a, b) for a, b in zip(cdf, sf))
+    is_in_lower_tail = end.below < start.above
+    larger = jnp.where(is_in_lower_tail, end.below, start.above)
+    smaller = jnp.where(is_in_lower_tail, start.below, end.above)
     # The far end may underflow to -inf, with derivatives that must not reach the result.
     return larger + log1mexp(jnp.where(smaller < larger - 800, 800.0, larger - smaller))
+
+
+def _interval(definition: Definition, params: Params, lower: Array, upper: Array) -> Array:
+    return _log_chance_between(_Tails.at(definition, params, lower), _Tails.at(definition, params, upper))
+
+
+def _any_interval(definition: Definition, params: Params, lower: Array, upper: Array) -> Array:
+    """It may also start at 0, or end at infinity."""
+    has_start, has_end = lower > 0, upper < jnp.inf
+    start = _Tails.at(definition, params, jnp.where(has_start, lower, upper))
+    end = _Tails.at(definition, params, jnp.where(has_end, upper, lower))
+    # A missing end loses every comparison, so that only the other end's own tail is used.
+    start = _Tails(jnp.where(has_start, start.below, -jnp.inf), jnp.where(has_start, start.above, jnp.inf))
+    end = _Tails(jnp.where(has_end, end.below, jnp.inf), jnp.where(has_end, end.above, -jnp.inf))
+    return _log_chance_between(start, end)
 
 
 def _narrow(
@@ -93,6 +119,34 @@ def terms_of(sample: Sample) -> Iterator[Term]:
         yield Term(BY_KIND[kind], times, rows.count, rows.covariates)
     if truncated := [r for r in sample.rows.values() if r.entry is not None or r.cutoff is not None]:
         yield from _truncation(truncated)
+
+
+def _as_intervals(term: Term) -> tuple[Array, Array, Array]:
+    """The lower ends, the upper ends and the weights of a term of censored rows."""
+    time = term.columns[0]
+    weights = jnp.ones_like(time) if term.weights is None else term.weights
+    if term.function is BY_KIND["left"]:
+        return jnp.zeros_like(time), time, weights
+    if term.function is BY_KIND["right"]:
+        return time, jnp.full_like(time, jnp.inf), weights
+    return time, term.columns[1], weights
+
+
+def _row_count(terms: list[Term]) -> int:
+    return sum(term.columns[0].shape[-1] for term in terms)
+
+
+def with_censoring_joined(terms: list[Term]) -> list[Term]:
+    """Each term is compiled separately. So a few left- and right-censored rows join the intervals."""
+    plain = [term for term in terms if not term.covariates and not term.is_truncation]
+    one_sided = [term for term in plain if term.function in (BY_KIND["left"], BY_KIND["right"])]
+    intervals = [term for term in plain if term.function is _interval]
+    if not 0 < _row_count(one_sided) <= _row_count(intervals):
+        return terms
+    joined = [*one_sided, *intervals]  # the padding of the intervals stays at the end, where it is skipped
+    lower, upper, weights = (jnp.concatenate(parts, -1) for parts in zip(*map(_as_intervals, joined)))
+    others = [term for term in terms if not any(term is part for part in joined)]
+    return [*others, Term(_any_interval, (lower, upper), weights)]
 
 
 def _failed_by(definition: Definition, params: Params, *bounds: Array) -> Array:

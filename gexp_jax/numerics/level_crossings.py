@@ -49,10 +49,10 @@ def _heavy_lines(values: np.ndarray, weights: np.ndarray, negligible: float) -> 
     is_heavy = ~(np.cumsum(masses[:, ::-1], 1)[:, ::-1] < negligible)
     count = is_heavy.sum(1).max()
     lines = np.arange(len(order))[:, None], order[:, :count]
-    kept = weights[lines] * is_heavy[:, :count, None]
-    return np.where(is_heavy[:, :count, None], values[lines], values[lines][:, :1, :1]), kept / kept.sum(
-        (1, 2), keepdims=True
-    )
+    is_kept, values = is_heavy[:, :count, None], values[lines]
+    kept = weights[lines] * is_kept
+    filler = values[:, :1, :1]  # a constant line is never crossed
+    return np.where(is_kept, values, filler), kept / kept.sum((1, 2), keepdims=True)
 
 
 class Crossings:

@@ -22,6 +22,7 @@ from gexp_jax.model import point_values
 SIXTH_DIGIT = 5e-7
 REMOTE = -750  # the logarithm of a probability that no float can hold
 QUICK = [("kumaraswamy", "weibull"), ("logarithmic", "lomax"), ("cosine", "gompertz")]
+QUICK_QUANTILES = [("marshall_olkin", "weibull")]
 QUICK_FITS = [("alpha_power", "lindley")]
 
 
@@ -141,6 +142,19 @@ def test_values_are_right_or_nan(generator, base, monkeypatch):
         for name, compiled, final, own in zip(names, *rows, right):
             counts.compare((name, x, point), compiled, final, own, 1e-8 * (name == "logpdf"))
     counts.finish(most_nan=0.02)
+
+
+@over_zoo(QUICK_QUANTILES)
+def test_quantiles_have_the_right_tails(generator, base):
+    (member, family), rng = member_and_family(generator, base), seeded(generator, base, "quantiles")
+    point = {name: ordinary(name, rng) for name in family.parameters}
+    levels = np.array([1e-30, 1e-9, 0.01, 0.3, 0.5, 0.9, 1 - 1e-9])
+    times = np.asarray(family.quantile(levels, **point))
+    assert np.isfinite(times[2:-1]).all()
+    for level, time in zip(levels, times):
+        if 0 < time < np.inf:
+            _, below, above = member.logs(time, beside(point))
+            assert float(below - above) == pytest.approx(np.log(level) - np.log1p(-level), abs=SIXTH_DIGIT)
 
 
 def typical_size(right, index):

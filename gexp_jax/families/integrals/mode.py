@@ -8,7 +8,7 @@ from gexp_jax.families.definition import Definition, Params
 from gexp_jax.families.integrals.density_survey import FAR, finite, tails_of
 from gexp_jax.families.integrals.moments import integral_of
 from gexp_jax.numerics.pytree import Array
-from gexp_jax.numerics.solvers.roots import differentiable_root, solve_increasing
+from gexp_jax.numerics.solvers.roots import differentiable_root, find_root
 
 
 def mode(definition: Definition, params: Params) -> Array:
@@ -31,7 +31,7 @@ def mode(definition: Definition, params: Params) -> Array:
     heights, falls = jax.vmap(descent)(points)
     peaks = jnp.where((falls[:-1] < 0) & (falls[1:] >= 0), jnp.maximum(heights[:-1], heights[1:]), -jnp.inf)
     best = jnp.argmax(peaks)
-    root = solve_increasing(lambda t: descent(t)[1], points[best], points[best], points[best + 1])
+    root = find_root(lambda t: descent(t)[1], points[best], points[best], points[best + 1]).place
     summit = descent(root)[0]
     moving = differentiable_root(lambda t: descent(t, params)[1], root)
     root = jnp.where(abs(moving - root) < 1e-9, moving, root)

@@ -65,7 +65,7 @@ def _is_collinear(driver: Driver, optimum: Optimum) -> Array:
     return (optimum.code == status.OK) & (inflation > _COLLINEAR)
 
 
-def _with_fresh_moments(driver: Driver, optimum: Optimum, order: int) -> Optimum:
+def _with_fresh_moments(driver: Driver, optimum: Optimum, order: int, is_collinear: Array) -> Optimum:
     """A climb's last Hessian is a tiny step from its peak, and a near-singular one magnifies that step."""
 
     def recomputed(part: Driver, old: Optimum) -> Optimum:
@@ -73,7 +73,7 @@ def _with_fresh_moments(driver: Driver, optimum: Optimum, order: int) -> Optimum
         is_known = part.xp.isfinite(fresh.covariance).all((-2, -1))
         return choose(is_known, old._replace(covariance=fresh.covariance, skew=fresh.skew), old)  # type: ignore[no-any-return]
 
-    return driver.update(_is_collinear(driver, optimum), recomputed, optimum)
+    return driver.update(is_collinear, recomputed, optimum)
 
 
 def _is_too_large(bound: Array) -> Array:
@@ -135,20 +135,20 @@ def _with_verdicts(objective: Objective, optimum: Optimum, rows: np.ndarray, ord
     return with_rows(optimum, list(changed), jax.tree.map(lambda *rows: np.stack(rows), *changed.values()))
 
 
-def _bounds_of_batch(driver: Driver, optimum: Optimum, order: int) -> RelativeErrors:
+def _bounds_of_batch(driver: Driver, optimum: Optimum, order: int, is_collinear: Array) -> RelativeErrors:
     """The package's own formulas lose no digits, so a clear peak of one needs no bounds."""
 
-    def bounded(part: Driver, _: RelativeErrors, own: Optimum) -> RelativeErrors:
-        return _error_bounds(part, own, order)
+    def bounded(part: Driver, _: RelativeErrors, chosen: Optimum) -> RelativeErrors:
+        return _error_bounds(part, chosen, order)
 
     model, needed = getattr(driver.objective, "model", None), driver.full(driver.objective.has_error_bounds)
     if isinstance(model, Family) and model.definition.key:
-        needed &= (optimum.code != status.OK) | _is_collinear(driver, optimum)
+        needed &= (optimum.code != status.OK) | is_collinear
     return driver.update(needed, bounded, RelativeErrors(*np.zeros((3, *driver.lanes))), optimum)
 
 
-def _certified_batch(driver: Driver, optimum: Optimum, order: int) -> Optimum:
-    objective, bounds = driver.objective, _bounds_of_batch(driver, optimum, order)
+def _certified_batch(driver: Driver, optimum: Optimum, order: int, is_collinear: Array) -> Optimum:
+    objective, bounds = driver.objective, _bounds_of_batch(driver, optimum, order, is_collinear)
     work, doubtful = MaximumReferee(_one_of(objective, 0), order).work, _is_doubtful(optimum, bounds)
     if math.isinf(work):
         return host(_without_doubtful_numbers(optimum, bounds))  # type: ignore[no-any-return]
@@ -178,11 +178,13 @@ def with_supplied_thirds(objective: Objective, optimum: Optimum, third: np.ndarr
 
 def certified(driver: Driver, optimum: Optimum, order: int) -> Optimum:
     """The optimum, in which every number is right to six digits, or NaN, or has a status that warns of it."""
-    if driver.eager:
-        certify = _certified_batch if driver.objective.batched else _certified_alone
-        with np.errstate(all="ignore"):
-            return certify(driver, _with_fresh_moments(driver, host(optimum), order), order)
-    if not driver.objective.has_error_bounds:
+    if not driver.eager and not driver.objective.has_error_bounds:
         return optimum
-    optimum = _with_fresh_moments(driver, optimum, order)
-    return _without_doubtful_numbers(optimum, _error_bounds(driver, optimum, order))
+    with np.errstate(all="ignore"):
+        is_collinear = _is_collinear(driver, optimum)
+        optimum = _with_fresh_moments(driver, optimum, order, is_collinear)
+        if not driver.eager:
+            return _without_doubtful_numbers(optimum, _error_bounds(driver, optimum, order))
+        if driver.objective.batched:
+            return _certified_batch(driver, optimum, order, is_collinear)
+        return _certified_alone(driver, optimum, order)

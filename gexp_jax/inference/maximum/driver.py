@@ -1,8 +1,9 @@
 """`Driver`: alternates an objective's kernel with the step of a solver, and chooses how.
 
-On the host, NumPy takes the steps, so only the kernel is compiled. Lanes that have finished leave, and
-waiting ones enter. Under `jit`, on an accelerator, and for a batch that is large enough to repay the
-compilation, the same kernel and step run together in one compiled loop.
+On the host, NumPy takes a single sample's steps, and a batch's are a program that all formulas share. So
+only the kernel is compiled for a formula. Lanes that have finished leave, and waiting ones enter. Under
+`jit`, on an accelerator, and for a batch that is large enough to repay the compilation, the same kernel and
+step run together in one compiled loop.
 """
 
 import copy
@@ -25,7 +26,15 @@ from gexp_jax.numerics.compiler.derivatives import UNROLLED_DIMENSION, Expansion
 from gexp_jax.numerics.pytree import Array, host
 from gexp_jax.numerics.solvers.box import Box
 from gexp_jax.numerics.solvers.newton import State
-from gexp_jax.numerics.solvers.steps import Packing, Request, compiled_step, expansion_packing, step
+from gexp_jax.numerics.solvers.steps import (
+    Packing,
+    Request,
+    compiled_step,
+    expansion_packing,
+    have_finished,
+    step,
+    trial_points,
+)
 from gexp_jax.progress import stop_if_cancelled
 
 T = TypeVar("T")
@@ -206,16 +215,16 @@ class Driver:
         packing, owners = Packing.of(first, len(lanes)), np.broadcast_to(self._owners, lanes).ravel()
         kernel = Repeated(kernels.expansions, self._held, order=order, wanted=Wanted.CHECKED)
         program = Repeated(compiled_step, self.box, packing=packing, order=order)
-        width, trial = self._lanes_in_call(packing.height), slice(1, 1 + len(self.box.lowest))
+        width = self._lanes_in_call(packing.height)
 
-        def turn_by_numpy(own: np.ndarray, rows: np.ndarray) -> Array:
-            found = self._call(kernel, rows, own[:, trial].T, width)
-            return step(self.box, own, found, packing=packing, order=order)
+        def turn_by_numpy(asking: np.ndarray, rows: np.ndarray) -> Array:
+            found = self._call(kernel, rows, trial_points(asking, self.box), width)
+            return step(self.box, asking, found, packing=packing, order=order)
 
-        def compiled_turn(own: np.ndarray, rows: np.ndarray) -> Array:
-            own, count = _padded(own.T, width).T, np.int32(len(rows))
-            found = kernel(_padded(rows, width), np.ascontiguousarray(own[:, trial].T), count)
-            return np.asarray(program(own, found, count))[:count]
+        def compiled_turn(asking: np.ndarray, rows: np.ndarray) -> Array:
+            asking, count = _padded(asking.T, width).T, np.int32(len(rows))
+            found = kernel(_padded(rows, width), trial_points(asking, self.box), count)
+            return np.asarray(program(asking, found, count))[:count]
 
         # A single sample takes too few steps to repay their compilation.
         turn = compiled_turn if self.objective.batched else turn_by_numpy
@@ -223,6 +232,7 @@ class Driver:
         while len(queue):
             stop_if_cancelled()
             live, waiting = queue[:_LANES_IN_TURN], queue[_LANES_IN_TURN:]
-            requests[live] = turn(requests[live], owners[live])
-            queue = np.concatenate([live[requests[live, 0] == 0], waiting])
+            answered = turn(requests[live], owners[live])
+            requests[live] = answered
+            queue = np.concatenate([live[~have_finished(answered)], waiting])
         return packing.unpack(np.ascontiguousarray(requests.T), lanes).state  # type: ignore[no-any-return]

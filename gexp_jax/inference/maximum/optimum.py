@@ -17,8 +17,8 @@ from gexp_jax.numerics.space import Space
 
 NO_LIMIT = np.int8(-1)
 SAME_HEIGHT = 1e-6
+WIDEST_PEAK = 1e5  # in units: a point with a larger standard error is no peak
 
-_FLAT = 1e5  # in units: a point with a larger standard error is no peak
 _REMOTE = 25.0  # in units: a climb that ends so far from its start without a peak was on a ridge
 
 
@@ -89,7 +89,7 @@ def summary_at(expansion: Expansion) -> tuple[Array, Array]:
     return covariance, sum(dot(row, third) for row, third in zip(covariance, expansion.third))
 
 
-def is_sharp(u: Array, hessian: Array, covariance: Array, box: Box, widest: float = _FLAT) -> Array:
+def is_sharp(u: Array, hessian: Array, covariance: Array, box: Box, widest: float = WIDEST_PEAK) -> Array:
     """Whether the curvature stands clear of rounding, and no standard error is above `widest` units.
 
     Where huge terms cancel, noise has peaks of its own.
@@ -99,7 +99,9 @@ def is_sharp(u: Array, hessian: Array, covariance: Array, box: Box, widest: floa
     return is_resolved & (largest(variances / box.units(u) ** 2) < widest**2)
 
 
-def is_interior_peak(u: Array, hessian: Array, covariance: Array, box: Box, widest: float = _FLAT) -> Array:
+def is_interior_peak(
+    u: Array, hessian: Array, covariance: Array, box: Box, widest: float = WIDEST_PEAK
+) -> Array:
     """Whether a point at which Newton has stopped is a true maximum, and no end of a ridge."""
     return box.contains(u).all(0) & is_sharp(u, hessian, covariance, box, widest)
 

@@ -110,24 +110,34 @@ def _rough_climbs(driver: Driver, ascent: Ascent, first: Optimum) -> Ascent:
     return driver.run(RoughAscent(ascent, peak, np.broadcast_to(first.value, ascent.value.shape))).ascent
 
 
+def _is_left_close(ends: Ascent, first: Optimum) -> np.ndarray:
+    """Whether a climb ran out of steps just below the first peak."""
+    return (ends.steps_left <= 0) & (ends.value > first.value - _CLOSE)  # type: ignore[no-any-return]
+
+
+def _has_failed(ends: Ascent, first: Optimum) -> np.ndarray:
+    """Whether a climb stopped far down without converging, as on a ridge that runs along a cliff."""
+    return ~ends.converged & ~(ends.value > first.value - CLEAR_DROP)  # type: ignore[no-any-return]
+
+
 def _best_rival(driver: Driver, starts: np.ndarray, first: Optimum) -> tuple[Spot, np.ndarray]:
     """The highest point that rough climbs reach from the later starts, and whether any left a doubt.
 
     A free climb would slide back before it had found its ridge. So each first holds the coordinate in which
     it starts furthest out, and is let go unless that profile is low.
     """
-    away = (starts[:, 1:] - starts[:, :1]) / driver.box.units(starts[:, :1])
+    usual, later = starts[:, :1], starts[:, 1:]
+    away = (later - usual) / driver.box.units(usual)
     held = over_lanes(np.arange(len(away)), away) == np.argmax(abs(away), 0)
-    profile = _rough_climbs(driver, Ascent.at(starts[:, 1:], 2, _ITERATIONS, held), first)
+    profile = _rough_climbs(driver, Ascent.at(later, 2, _ITERATIONS, held), first)
     is_low = profile.converged & (profile.value < first.value - _LOW_PROFILE)
     ends = _rough_climbs(driver, Ascent.at(profile.u, 2, _ITERATIONS).stopped(is_low), first)
-    is_unfinished = ends.steps_left <= 0
-    is_close = is_unfinished & (ends.value > first.value - _CLOSE)
-    # Some ridges run along a cliff, where a climb fails. They matter if the peak has moved their way.
-    has_failed = ~is_low & ~ends.converged & ~(ends.value > first.value - CLEAR_DROP)
-    shift = (first.u.T[:, None] - starts[:, :1]) / driver.box.units(starts[:, :1])
+
+    # A failure matters only if this sample's peak has moved towards that start.
+    shift = (first.u.T[:, None] - usual) / driver.box.units(usual)
     is_towards = (held * np.sign(away) * shift).sum(0) > _SHIFTED
-    return highest(Spot(ends.u, ends.value)), (is_close | (has_failed & is_towards)).any(0)
+    is_doubtful = _is_left_close(ends, first) | (_has_failed(ends, first) & ~is_low & is_towards)
+    return highest(Spot(ends.u, ends.value)), is_doubtful.any(0)
 
 
 def _is_stray(optimum: Optimum, usual: np.ndarray, box: Box) -> np.ndarray:

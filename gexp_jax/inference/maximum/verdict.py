@@ -10,7 +10,7 @@ import numpy as np
 
 from gexp_jax import status
 from gexp_jax.inference.maximum.objective import Objective
-from gexp_jax.inference.maximum.optimum import Optimum, Rounding, Spike, data_edges
+from gexp_jax.inference.maximum.optimum import WIDEST_PEAK, Optimum, Rounding, Spike, data_edges
 from gexp_jax.numerics.compiler.derivatives import Expansion
 from gexp_jax.numerics.compiler.rounding import tolerance
 from gexp_jax.numerics.pytree import Array
@@ -25,7 +25,7 @@ _LONGEST_STEP = 4.0  # in units
 _MOST_FAILURES = 3  # steps in a row that lead down, before a climb is given up
 _REMOTE = 20.0  # in units: a climb that is still rising so far from its start is on a ridge
 _WORTH_CLIMBING = 0.05  # the gain that a Newton step must promise, where the search has reported a ridge
-_WIDEST = 1e3  # in units: a larger standard error shows a ridge
+_WIDEST_NEW_PEAK = 1e3  # in units: where the search has seen no peak, a larger standard error shows a ridge
 
 
 class PointReading(NamedTuple):
@@ -128,11 +128,12 @@ class MaximumReferee:
             covariance=optimum.covariance, skew=claim.skew if optimum.skew is None else optimum.skew
         )
 
-    def _is_peak(self, u: np.ndarray, reading: PointReading) -> bool:
+    def _has_converged(self, u: np.ndarray, reading: PointReading) -> bool:
         """The covariance may change far more quickly than the point, so the point must be nearly exact."""
-        units, variances = self._units(u), np.diagonal(reading.covariance)
-        has_converged = (abs(reading.step) <= _CONVERGED * self._tolerance * units).all()
-        return bool(reading.is_concave and has_converged and (variances < (_WIDEST * units) ** 2).all())
+        return bool((abs(reading.step) <= _CONVERGED * self._tolerance * self._units(u)).all())
+
+    def _is_narrow(self, u: np.ndarray, reading: PointReading, widest: float) -> bool:
+        return bool((np.diagonal(reading.covariance) < (widest * self._units(u)) ** 2).all())
 
     def _next_step(self, u: np.ndarray, reading: PointReading) -> np.ndarray | None:
         """None on level ground."""
@@ -142,13 +143,13 @@ class MaximumReferee:
     def _travelled(self, start: np.ndarray, u: np.ndarray) -> np.ndarray:
         return (u - start) / self._units(start)
 
-    def _climb(self, start: np.ndarray, free: np.ndarray, reading: PointReading) -> ClimbEnd:
+    def _climb(self, start: np.ndarray, free: np.ndarray, reading: PointReading, widest: float) -> ClimbEnd:
         """Newton's method from a point that has been read. It goes on where the search could not compute."""
         u, step, failures = start, self._next_step(start, reading), 0
         lowest, highest = self._space.limits(start)
         for _ in range(_NEWTON_STEPS):
-            if self._is_peak(u, reading):
-                return ClimbEnd(u, reading, is_peak=True)
+            if reading.is_concave and self._has_converged(u, reading):
+                return ClimbEnd(u, reading, is_peak=self._is_narrow(u, reading, widest))
             if step is None or failures == _MOST_FAILURES or max(abs(self._travelled(start, u))) > _REMOTE:
                 break
             trial = u + step
@@ -186,6 +187,12 @@ class MaximumReferee:
         checked = self._with_true_value(optimum._replace(code=np.int8(status.NOT_CONVERGED)))
         return _supplied(checked, covariance=np.nan)
 
+    def _confirmed(self, optimum: Optimum, reading: PointReading) -> Optimum:
+        """A peak still gets the referee's Newton step, if that is long enough to mend a digit."""
+        if optimum.code == status.OK and not self._has_converged(optimum.u, reading):
+            optimum = _supplied(optimum, u=optimum.u + reading.step)
+        return optimum._replace(rounding=np.int8(Rounding.CONFIRMED))
+
     def verdict(self, optimum: Optimum) -> Optimum:
         """The optimum, with its `rounding` set, and with the right numbers in place of wrong ones."""
         is_ridge = optimum.code == status.NO_FINITE_MAXIMUM
@@ -196,11 +203,12 @@ class MaximumReferee:
         first = next(readings)
         needs_no_climb = optimum.code <= status.BOUNDARY or (is_ridge and not first.gain > _WORTH_CLIMBING)
         if needs_no_climb and self._agree(u, self._claim(optimum, first), first):
-            return optimum._replace(rounding=np.int8(Rounding.CONFIRMED))
+            return self._confirmed(optimum, first)
         if is_ridge and needs_no_climb:
             return self._with_true_value(optimum)
         reading = self._settled(u, itertools.chain([first], readings))
-        return self._at_end_of_climb(optimum, free, reading and self._climb(u, free, reading))
+        widest = WIDEST_PEAK if optimum.code == status.OK else _WIDEST_NEW_PEAK
+        return self._at_end_of_climb(optimum, free, reading and self._climb(u, free, reading, widest))
 
 
 def _at_peak(optimum: Optimum, free: np.ndarray, end: ClimbEnd) -> Optimum:

@@ -1,6 +1,7 @@
 """Roots of increasing scalar functions."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,32 +9,66 @@ from jax import lax
 
 from gexp_jax.numerics.pytree import Array
 
+_MOST_STEPS = 120
+_LAST_NEWTON_STEP, _LAST_BISECTION = 4000, 4  # in roundings of the root
 
-def solve_increasing(function: Callable[[Array], Array], start: Array, lower: Array, upper: Array) -> Array:
+
+class Root(NamedTuple):
+    """Where a search has ended, with the function's value and slope one tiny step before."""
+
+    place: Array
+    value: Array
+    slope: Array
+
+
+class _Bracket(NamedTuple):
+    root: Root
+    low: Array
+    high: Array
+    last_step: Array
+    is_done: Array
+    steps: Array
+
+
+def _compressed(t: Array) -> Array:
+    """It grows almost as slowly as a logarithm, and costs far less."""
+    return jnp.sign(t) * (jnp.sqrt(jnp.sqrt(jnp.sqrt(1 + abs(t)))) - 1)
+
+
+def _middle(low: Array, high: Array) -> Array:
+    """A wide bracket is halved on a compressed scale, which finds the size of a root within a few steps."""
+    compressed = (_compressed(low) + _compressed(high)) / 2
+    is_narrow = high - low < 1 + jnp.minimum(abs(low), abs(high))
+    return jnp.where(is_narrow, (low + high) / 2, jnp.sign(compressed) * ((1 + abs(compressed)) ** 8 - 1))
+
+
+def find_root(function: Callable[[Array], Array], start: Array, lower: Array, upper: Array) -> Root:
     """The root of an elementwise increasing function between two bounds, by Newton steps with bisection.
 
     The result carries no derivative: see `differentiable_root`. A NaN value counts as lying on the far side
     of the root from `start`. Without a root, the result is the nearer bound.
     """
-    tolerance = 4 * jnp.finfo(start.dtype).eps
-
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        t, low, high, last_step, done, count = state
-        value, slope = lax.stop_gradient(jax.jvp(function, (t,), (jnp.ones_like(t),)))
-        above = jnp.where(jnp.isnan(value), t > start, value > 0)
-        low, high = jnp.where(above, low, t), jnp.where(above, t, high)
-        newton = t - value / slope
-        useful = (newton >= low) & (newton <= high) & (abs(newton - t) <= abs(last_step) / 2)
-        useful &= jnp.isfinite(slope)
-        # Bisecting asinh(t) finds the scale of a root in a wide bracket within a few steps.
-        middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
-        step = jnp.where(done, 0, jnp.where(useful, newton, middle) - t)
-        done |= abs(step) <= jnp.where(useful, 1e3 * tolerance, tolerance) * (1 + abs(t))
-        return t + step, low, high, step, done, count + 1
-
     start, lower, upper = lax.stop_gradient(jnp.broadcast_arrays(start, lower, upper))
-    state = (start, lower, upper, upper - lower, jnp.zeros(start.shape, bool), 0)
-    return lax.stop_gradient(lax.while_loop(lambda s: ~jnp.all(s[4]) & (s[5] < 120), iterate, state)[0])
+
+    def is_going(now: _Bracket) -> Array:
+        return ~jnp.all(now.is_done) & (now.steps < _MOST_STEPS)
+
+    def narrowed(now: _Bracket) -> _Bracket:
+        t = now.root.place
+        value, slope = lax.stop_gradient(jax.jvp(function, (t,), (jnp.ones_like(t),)))
+        is_above = jnp.where(jnp.isnan(value), t > start, value > 0)
+        low, high = jnp.where(is_above, now.low, t), jnp.where(is_above, t, now.high)
+        newton = t - value / slope
+        is_shrinking = abs(newton - t) <= abs(now.last_step) / 2
+        is_useful = (newton >= low) & (newton <= high) & is_shrinking & jnp.isfinite(slope)
+        step = jnp.where(now.is_done, 0, jnp.where(is_useful, newton, _middle(low, high)) - t)
+        rounding = jnp.finfo(t.dtype).eps * (1 + abs(t))
+        is_tiny = abs(step) <= jnp.where(is_useful, _LAST_NEWTON_STEP, _LAST_BISECTION) * rounding
+        return _Bracket(Root(t + step, value, slope), low, high, step, now.is_done | is_tiny, now.steps + 1)
+
+    unknown, no = jnp.full_like(start, jnp.nan), jnp.zeros(start.shape, bool)
+    first = _Bracket(Root(start, unknown, unknown), lower, upper, upper - lower, no, 0)
+    return lax.stop_gradient(lax.while_loop(is_going, narrowed, first).root)
 
 
 def _already_solved(_: Callable[[Array], Array], root: Array) -> Array:

@@ -63,6 +63,16 @@ class Request(NamedTuple):
         return cls(state.finished, state.trial(box), state)
 
 
+def have_finished(requests: np.ndarray) -> np.ndarray:
+    """For packed requests, one in each row."""
+    return requests[:, 0] != 0  # type: ignore[no-any-return]
+
+
+def trial_points(requests: np.ndarray, box: Box) -> np.ndarray:
+    """Of packed requests, one in each row, the points that they ask about, one in each column."""
+    return np.ascontiguousarray(requests[:, 1 : 1 + len(box.lowest)].T)
+
+
 def step(box: Box, requests: Array, expansions: Array, *, packing: Packing, order: int) -> Array:
     """The next requests, one in each row, from the expansions that answer these, one in each column."""
     lanes = (len(requests),)

@@ -149,7 +149,14 @@ class TestWhereOnlyTheRefereeKnows:
     def test_it_supplies_the_error_of_a_single_fit(self):
         fit = gx.mle(self.model, self.data[0])
         assert fit.stderr["mu"] == pytest.approx(0.5, rel=1e-9)
-        assert fit.params["mu"] == pytest.approx(self.data[0].mean(), rel=2e-7)  # what the referee confirms
+        assert fit.params["mu"] == pytest.approx(self.data[0].mean(), rel=1e-9)
+
+    def test_it_keeps_a_peak_that_is_very_wide(self):
+        def wide(data, mu):
+            return -jnp.sum((data - mu) ** 2) / 2e8 + jnp.sin(100 * mu) ** 2 + jnp.cos(100 * mu) ** 2 - 1
+
+        fit = gx.mle(gx.Model(wide, mu=gx.real), self.data[0])
+        assert (fit.status, fit.stderr["mu"]) == ("ok", pytest.approx(5000, rel=1e-9))
 
     def test_it_supplies_the_errors_of_a_batch(self):
         np.testing.assert_allclose(gx.mle(self.model, gx.batch(self.data)).stderr["mu"], 0.5, rtol=1e-9)

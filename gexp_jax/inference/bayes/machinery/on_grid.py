@@ -18,7 +18,7 @@ from gexp_jax.numerics.constraints import Constraint
 from gexp_jax.numerics.level_crossings import Crossings
 from gexp_jax.numerics.level_sets import mass_below
 from gexp_jax.numerics.pytree import Array, array_module, constant
-from gexp_jax.numerics.solvers.roots import differentiable_root, solve_increasing
+from gexp_jax.numerics.solvers.roots import differentiable_root, find_root
 
 # Halving the spacing gains a factor near 2^10 for a smooth function. This much is claimed.
 _GAIN = 32
@@ -131,7 +131,7 @@ def _traced_marginal(
 
     def quantile(level: Array) -> Summary:
         excess = lambda y: cdf(y) - level
-        root = solve_increasing(excess, ndtri(jnp.asarray(level, values.dtype)), -1e6, 1e6)
+        root = find_root(excess, ndtri(jnp.asarray(level, values.dtype)), -1e6, 1e6).place
         miss = abs(coarse_cdf(root) - level) / _GAIN + abs(excess(root)) + unseen
         error = lax.stop_gradient(miss / jnp.exp(-(ndtri(level) ** 2) / 2) * 2.5)
         converged = (miss <= tolerance) | (spread < floats.tiny**0.65)

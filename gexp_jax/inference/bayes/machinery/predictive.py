@@ -7,7 +7,7 @@ from gexp_jax.inference.bayes.machinery.summariser import Marginal, SmoothMargin
 from gexp_jax.model.density import Density
 from gexp_jax.model.targets.prediction import Prediction
 from gexp_jax.numerics.pytree import Array
-from gexp_jax.numerics.solvers.roots import solve_increasing
+from gexp_jax.numerics.solvers.roots import find_root
 
 
 def predictive_marginal(density: Density, summariser: Summariser, target: Prediction) -> Marginal:
@@ -22,7 +22,7 @@ def predictive_marginal(density: Density, summariser: Summariser, target: Predic
         excess = lambda log_time: failed_by(log_time).value - level
         start = jax.lax.stop_gradient(jnp.log(target.typical(density.model, density.params(density.start()))))
         lowest = start - 60 if target.start is None else jnp.log(target.start)
-        root = solve_increasing(excess, start, lowest, start + 60)
+        root = find_root(excess, start, lowest, start + 60).place
         found, slope = failed_by(root), jax.jvp(excess, (root,), (jnp.ones_like(root),))[1]
         error = None if found.error is None else (1 / slope) * found.error
         return Summary(

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -107,10 +107,60 @@ def substitute(whole: Expression, values: Mapping[Expression, Expression]) -> Ex
     return changed(whole)
 
 
+def _moving_part(term: Expression, variable: Expression) -> Expression:
+    """The factors that hold the variable."""
+    return product(pair for pair in term.factors()[1] if variable in inputs_of(pair[0]))
+
+
+def without_coefficients(whole: Expression, variable: Expression) -> Expression:
+    """A sum with 1 in place of each factor that does not hold the variable, also inside its brackets."""
+    parts = []
+    for term, c in whole.terms():
+        part = _moving_part(term, variable)
+        parts.append((without_coefficients(part, variable) if len(part.terms()) > 1 else part, c))
+    return total(parts)
+
+
+class _Line(NamedTuple):
+    """intercept + slope * part, where only the part holds the variable."""
+
+    intercept: Expression
+    slope: Expression
+    part: Expression
+
+
+def _as_line(item: Expression, variable: Expression) -> _Line | None:
+    moving = [(term, c) for term, c in item.terms() if variable in inputs_of(term)]
+    parts = {_moving_part(term, variable) for term, _ in moving}
+    if len(parts) != 1:
+        return None
+    part = parts.pop()
+    return _Line(item - total(moving), total((term / part, c) for term, c in moving), part)
+
+
+def _inverse_of_ratio(
+    item: Expression, variable: Expression, value: Expression
+) -> tuple[Expression, Expression] | None:
+    """For a ratio of two lines in one part, as in the Marshall-Olkin generator: that part and its value."""
+    moving = {power: base for base, power in item.factors()[1] if variable in inputs_of(base)}
+    if moving.keys() != {1, -1}:
+        return None
+    top, bottom = _as_line(moving[1], variable), _as_line(moving[-1], variable)
+    ratio = value * moving[1] / moving[-1] / item
+    if top is None or bottom is None or top.part is not bottom.part or variable in inputs_of(ratio):
+        return None
+    numerator = algebra.rewritten(top.intercept - ratio * bottom.intercept)
+    return top.part, numerator / algebra.rewritten(ratio * bottom.slope - top.slope)
+
+
 def inverse(whole: Expression, variable: Expression, value: Expression) -> Defined | None:
-    """The variable at which `whole` has this value; None unless it occurs just once."""
+    """The variable at which `whole` has this value; None unless it occurs just once, or in such a ratio."""
     item, goal = whole, Defined(value)
     while item is not variable:
+        solved = _inverse_of_ratio(item, variable, goal.value) if item.op == "product" else None
+        if solved is not None:
+            item, goal = solved[0], goal._replace(value=solved[1])
+            continue
         inner = [i for i, arg in enumerate(item.args) if variable in inputs_of(arg)]
         if len(inner) != 1 or item.op not in ("sum", "product", "exp", "log"):
             return None

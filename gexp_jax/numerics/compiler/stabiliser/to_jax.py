@@ -381,8 +381,12 @@ def _log_betas(item: Expression) -> list[tuple[Expression, Expression, float]]:
     gammas = {
         term.args[0]: c for term, c in item.terms() if term.op == "lgamma" and strict_sign(term.args[0]) > 0
     }
-    pairs = itertools.combinations(gammas, 2)
-    return [(a, b, gammas[a]) for a, b in pairs if gammas[a] == gammas[b] == -gammas.get(a + b, 0)]
+    betas = []
+    for a, b in itertools.combinations(list(gammas), 2):
+        if {a, b, a + b} <= gammas.keys() and gammas[a] == gammas[b] == -gammas[a + b]:
+            betas.append((a, b, gammas[a]))
+            del gammas[a], gammas[b], gammas[a + b]  # each belongs to one beta function only
+    return betas
 
 
 def _by_branch(item: Expression) -> Expression:
