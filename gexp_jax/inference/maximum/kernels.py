@@ -21,6 +21,8 @@ from gexp_jax.numerics.solvers.box import Box
 from gexp_jax.numerics.solvers.newton import iterate
 from gexp_jax.numerics.solvers.steps import Packing
 
+_SHORT_BLOCK = 16  # it fills a CPU's vectors, and wastes little when only a few climbs are left
+
 
 def lanes_in_block(objective: Objective) -> int:
     """A CPU takes the lanes of a single sample one by one, with its rows side by side."""
@@ -33,9 +35,10 @@ def _by_blocks(
     owners: Array,
     matrix: Array,
     count: Array,
+    size: int,
 ) -> Array:
     """`function(objective, columns)` on the first `count` columns. A block of one has no lane axis."""
-    size = min(lanes_in_block(objective), len(owners))
+    size = min(size, len(owners))
 
     @jax.jit
     def of_block(rows: Array, columns: Array) -> Array:
@@ -68,11 +71,15 @@ def expansions(
 ) -> Array:
     """The value and the derivatives at each column of `points`, packed."""
 
+    size = lanes_in_block(objective)
+    if devices.on_cpu():
+        size = min(size, _SHORT_BLOCK)
+
     def expand(part: Objective, u: Array) -> Array:
         expansion = part.expander(wanted)(u, order)
         return Packing.of(expansion, u.ndim - 1).pack(expansion)
 
-    return _by_blocks(expand, objective, owners, points, count)
+    return _by_blocks(expand, objective, owners, points, count, size)
 
 
 @compiled("order", "packing")
@@ -93,7 +100,10 @@ def iterations(
         state = packing.unpack(columns, columns.shape[1:])
         return packing.pack(iterate(state, lambda u: expand(u, order), Box.of(part.space), most))
 
-    return _by_blocks(run, objective, owners, states, count)
+    size = lanes_in_block(objective)
+    if devices.on_cpu() and objective.batched:
+        size *= 2  # a step is dozens of short loops, each with an overhead that more lanes share
+    return _by_blocks(run, objective, owners, states, count, size)
 
 
 @compiled("function", light=_is_light, moderate=always)
@@ -105,7 +115,7 @@ def transformed(
     def of_block(part: Objective, u: Array) -> Array:
         return function(part, u).reshape(len(objective.space), -1)
 
-    return _by_blocks(of_block, objective, owners, points, count)
+    return _by_blocks(of_block, objective, owners, points, count, lanes_in_block(objective))
 
 
 @compiled(light=_is_light, moderate=always)
