@@ -79,6 +79,7 @@ from .model.information import observed_information as observed_information
 from .model.model import Model as Model
 from .model.numpyro_bridge import numpyro_distribution as numpyro_distribution
 from .model.numpyro_bridge import numpyro_factor as numpyro_factor
+from .model.plain_density import log_density as log_density
 from .model.regression.regression_model import regression as regression
 from .model.regression.simulation import simulate as simulate
 from .model.targets.of_several_laws import cumulative_incidence as cumulative_incidence

@@ -18,8 +18,9 @@ from gexp_jax.families.definition import Definition
 from gexp_jax.families.family import Family
 from gexp_jax.families.integrals import mode as _modes
 from gexp_jax.families.integrals import moments as _scalar
+from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.arguments import numbers_in
-from gexp_jax.numerics.compiler.compilation import compiled, is_eager
+from gexp_jax.numerics.compiler.compilation import compiled
 from gexp_jax.numerics.constraints import Constraint, interval, positive, real
 from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, array_module, as_float, host, is_traced
 from gexp_jax.status import Status, warn_unless_ok

@@ -1,9 +1,11 @@
 """What became of a computation. A statistical failure is data, so that a batch survives it."""
 
+import contextlib
 import os
 import sys
 import warnings
 from collections.abc import Iterator
+from contextvars import ContextVar
 from enum import StrEnum
 from typing import Any
 
@@ -11,6 +13,7 @@ import jax
 import numpy as np
 
 from gexp_jax.errors import SpecificationError, StatusWarning, suggest
+from gexp_jax.numerics.adapter.trace_state import Tracer
 
 
 class Status(StrEnum):
@@ -109,14 +112,14 @@ class StatusArray:
         return {status.value: int(total) for status, total in zip(Status, totals) if total}
 
     def __repr__(self) -> str:
-        if isinstance(self.code, jax.core.Tracer):
+        if isinstance(self.code, Tracer):
             return "StatusArray(traced)"
         return self.tolist() if np.ndim(self.code) == 0 else f"StatusArray({self.counts()})"
 
 
 def from_code(code: Any) -> Status | StatusArray:
     """A `Status` for one known code, and a `StatusArray` otherwise."""
-    if isinstance(code, jax.core.Tracer):
+    if isinstance(code, Tracer):
         return StatusArray(code)
     return StatusArray(np.asarray(code)) if np.ndim(code) else list(Status)[int(code)]
 
@@ -128,8 +131,23 @@ def warn_unless_ok(result: Any, what: str) -> None:
         warn(f"{what}: {status}. {result.message}")
 
 
+_silenced: ContextVar[tuple[tuple[type[Warning], str], ...]] = ContextVar("silenced", default=())
+
+
+@contextlib.contextmanager
+def silencing(category: type[Warning] = StatusWarning, words: str = "") -> Iterator[None]:
+    """Drops the package's warnings of this kind that hold these words. Other threads keep theirs."""
+    before = _silenced.set((*_silenced.get(), (category, words)))
+    try:
+        yield
+    finally:
+        _silenced.reset(before)
+
+
 def warn(message: str, category: type[Warning] = StatusWarning) -> None:
     """A warning at the line that called the package."""
+    if any(issubclass(category, kind) and words in message for kind, words in _silenced.get()):
+        return
     frame: Any = sys._getframe()
     level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):

@@ -47,7 +47,7 @@ _stray_limit = functools.lru_cache(maxsize=256)(stray_limit)
 def _can_be_checked(definition: Definition) -> bool:
     """Whether a user wrote any of it, and with no value that JAX is tracing."""
     main = definition.main
-    return bool(definition.parts.stated) and not (main.stabilise and is_traced(main.function.graph.consts))
+    return bool(definition.parts.stated) and not (main.stabilise and is_traced(main.function.graph.constants))
 
 
 def on_first_use(definition: Definition, fixed: Params, name: Name) -> list[str]:

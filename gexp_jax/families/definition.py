@@ -12,7 +12,8 @@ import numpy as np
 
 from gexp_jax.families.integrals.tail_areas import log_tails
 from gexp_jax.families.support import Params, Support
-from gexp_jax.numerics.compiler.user_function import UserFunction, digest
+from gexp_jax.numerics.adapter.fingerprints import digest
+from gexp_jax.numerics.compiler.user_function import UserFunction
 from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.solvers.roots import differentiable_root, find_root
 from gexp_jax.numerics.space import Space

@@ -16,7 +16,8 @@ import numpy as np
 from gexp_jax.families.definition import OUTSIDE, Definition, Params
 from gexp_jax.families.integrals.on_host import REACH, log_integral
 from gexp_jax.families.validity import tabulate
-from gexp_jax.numerics.compiler.compilation import compiled, is_eager, small
+from gexp_jax.numerics.adapter.trace_state import is_eager
+from gexp_jax.numerics.compiler.compilation import compiled, small
 from gexp_jax.numerics.compiler.rounding import is_computable, tolerance, value_and_error
 from gexp_jax.numerics.marks import guarded
 from gexp_jax.numerics.pytree import Array, array_module, host

@@ -8,7 +8,8 @@ from typing import Any
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.families.support import Params
-from gexp_jax.numerics.compiler.user_function import OfParameters, UserFunction, digest
+from gexp_jax.numerics.adapter.fingerprints import digest
+from gexp_jax.numerics.compiler.user_function import OfParameters, UserFunction
 from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.space import Space
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr
 
 from gexp_jax.families.definition import Definition, Function, Hints, Parts, Stated
 from gexp_jax.families.support import Params, Support
@@ -22,6 +21,7 @@ from gexp_jax.numerics.compiler.stabiliser.in_one_input import (
     without_coefficients,
 )
 from gexp_jax.numerics.compiler.stabiliser.to_jax import Stabilised
+from gexp_jax.numerics.compiler.stabiliser.unreadable import UNREADABLE, warn_of_plain_function
 from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.space import Space
 
@@ -59,7 +59,6 @@ class _Formula:
     """
 
     def __init__(self, stated: Stated, space: Space, support: Support) -> None:
-        stated.function.require_derivatives()
         self.space, self.support = space, support
         self.params = {name: input_at(j, range_of(c)) for j, (name, c) in enumerate(space.items(), 1)}
         lower, upper = support.ends(self.params)
@@ -73,12 +72,9 @@ class _Formula:
         first = {"quantile": exp(self.log_q), "inverse_logcdf": self.log_q}.get(stated.role, self.time)
         read = Reader(positive_bases=stated.role in _CDF_FROM)
         self.role, graph = stated.role, stated.function.graph
-        last = graph.jaxpr.eqns[-1] if graph.jaxpr.eqns else None
-        is_logarithm = last and last.primitive.name == "log" and last.outvars[0] is graph.jaxpr.outvars[0]
-        if self.role in ("logcdf", "logsf") and last and is_logarithm:
+        if self.role in ("logcdf", "logsf") and graph.ends_with("log"):
             # A logarithm is read as a sum over factors, which would hide a cancellation inside it.
-            inner = graph.jaxpr.replace(eqns=graph.jaxpr.eqns[:-1], outvars=list(last.invars))
-            self.role, graph = self.role[3:], ClosedJaxpr(inner, graph.consts)
+            self.role, graph = self.role[3:], graph.before_last_step()
         self.stated = read(graph, [Defined(part) for part in (first, *self.params.values())])[0]
 
     def place_of(self, x: Array, params: Params) -> Array:
@@ -204,7 +200,15 @@ def from_stated(stated: Stated, space: Space, support: Support) -> Parts:
     """All that follows from one function."""
     if not stated.stabilise:
         return _as_written(stated, space)
-    formula, role = _Formula(stated, space, support), stated.role
+    stated.function.require_derivatives()
+    try:
+        return _stabilised_parts(_Formula(stated, space, support), stated.role)
+    except UNREADABLE as error:
+        warn_of_plain_function(error)
+        return _as_written(stated, space)
+
+
+def _stabilised_parts(formula: _Formula, role: str) -> Parts:
     if role in _CDF_FROM:
         return _from_distribution_function(formula, role)
     if role in ("quantile", "inverse_logcdf"):
@@ -217,7 +221,7 @@ def from_stated(stated: Stated, space: Space, support: Support) -> Parts:
         return Parts({role: formula.function(lambda: logarithm)}, stated=(role,))
     functions = {"logpdf": formula.function(lambda: logarithm), **formula.in_coordinate(lambda: logarithm)}
     invariant = exp(logarithm.value) * formula.time
-    hints = Hints(time_powers=time_powers(invariant, formula.place, formula.params, support))
+    hints = Hints(time_powers=time_powers(invariant, formula.place, formula.params, formula.support))
     return Parts(functions, hints, (role,), piecewise=formula.is_piecewise)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from gexp_jax.families.definition import Definition
 from gexp_jax.families.integrals.on_host import REACH, log_integral
 from gexp_jax.families.support import Params
+from gexp_jax.numerics.adapter.trace_state import untraced
 from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.pytree import Array
 
@@ -53,7 +54,7 @@ def _table(t: Array, params: Params, *, definition: Definition, what: str) -> Ar
 def tabulate(definition: Definition, params: Params, what: str, t: np.ndarray) -> np.ndarray:
     """Values at any number of coordinates, from one compiled program."""
     padded = np.resize(t, (-(-len(t) // _POINTS), _POINTS))
-    with jax.core.eval_context():
+    with untraced():
         return np.concatenate([_table(part, params, definition=definition, what=what) for part in padded])[
             : len(t)
         ]
@@ -119,7 +120,7 @@ def stray_limit(definition: Definition) -> str:
         cdf = np.exp(tabulate(law, params, "tails", t)[:, 0])
         inside = (cdf > 0.02) & (cdf < 0.98)
         for far in (3.0, 6.0, 10.0, 15.0, 25.0):
-            with jax.core.eval_context(), np.errstate(all="ignore"):
+            with untraced(), np.errstate(all="ignore"):
                 point = {
                     name: np.float64(value) for name, value in limit.path(np.float64(far), params, {}).items()
                 }

@@ -1,14 +1,13 @@
 """Several methods on one data set, side by side."""
 
 import itertools
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gexp_jax.errors import AccuracyWarning, StatusWarning
+from gexp_jax.errors import AccuracyWarning
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.bayes.machinery.approximation import Approximation
 from gexp_jax.inference.bayes.machinery.posterior import Posterior
@@ -23,7 +22,7 @@ from gexp_jax.model.targets.from_text import as_target
 from gexp_jax.model.targets.target import Target
 from gexp_jax.numerics.arguments import one_of
 from gexp_jax.progress import task
-from gexp_jax.status import Status
+from gexp_jax.status import Status, silencing
 
 
 class Analysis(NamedTuple):
@@ -102,10 +101,10 @@ def analyse(
     results: dict[str, Any] = {}
     own = lambda method: options_of(method, arguments)
     with (
-        warnings.catch_warnings(action="ignore", category=StatusWarning),
+        silencing(),
+        silencing(AccuracyWarning, "posterior of"),
         task("fit", 2 * len(chosen), "steps") as work,
     ):
-        warnings.filterwarnings("ignore", ".*posterior of", AccuracyWarning)
         for method in chosen:
             if method is not MLE and not method.takes_fit:
                 with task(method.name):

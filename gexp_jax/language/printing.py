@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Literal
 
 from gexp_jax.language.syntax import Node, joined, negated, number, symbol
-from gexp_jax.numerics.compiler.stabiliser.from_jaxpr import function_name
+from gexp_jax.numerics.adapter.traces import Constant, Step, Trace
 
 _OPERATORS = {"add": ("add", "+"), "sub": ("add", "-"), "mul": ("mul", "*"), "div": ("mul", "/")}
 _NAMES = {"igamma": "gammainc", "igammac": "gammaincc", "regularized_incomplete_beta": "betainc"}
@@ -26,16 +25,29 @@ def _step(name: str, args: list[Node], params: Any) -> Node:
     return Node("call", tuple(args), _NAMES.get(name, name))
 
 
-def formula_of(traced: Any, names: list[str]) -> str | None:
+class _UnreadableError(Exception):
+    """The function has no short formula."""
+
+
+def _of_constant(constant: Constant) -> Node:
+    return number(float(np.asarray(constant.value)))
+
+
+def _of_step(step: Step, operands: list[Node]) -> list[Node]:
+    result, *others = step.results
+    if others or result.type.shape or result.type.dtype.kind != "f":
+        raise _UnreadableError
+    formula = _step(step.operation.function_name, operands, step.operation.params)
+    if formula.size > _LARGEST:
+        raise _UnreadableError
+    return [formula]
+
+
+def formula_of(traced: Trace, names: list[str]) -> str | None:
     """None if it holds arrays or branches, or is too long to read."""
-    jaxpr = traced.jaxpr
-    known = dict(zip(jaxpr.invars, map(symbol, names)))
-    read = lambda v: number(float(np.asarray(v.val))) if isinstance(v, Literal) else known[v]
-    for equation in jaxpr.eqns:
-        result, *others = equation.outvars
-        if jaxpr.constvars or others or result.aval.shape or result.aval.dtype.kind != "f":
-            return None
-        known[result] = _step(function_name(equation), [read(v) for v in equation.invars], equation.params)
-        if known[result].size > _LARGEST:
-            return None
-    return None if jaxpr.constvars else str(read(jaxpr.outvars[0]))
+    if traced.captured:
+        return None
+    try:
+        return str(traced.replay(list(map(symbol, names)), _of_constant, _of_step)[0])
+    except _UnreadableError:
+        return None

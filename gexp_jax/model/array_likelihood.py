@@ -1,6 +1,5 @@
 """The likelihood of a `Model`, whose data are any arrays."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -18,10 +17,12 @@ from gexp_jax.families.definition import Params
 from gexp_jax.model.array_resampling import resample_arrays
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.model import Model
+from gexp_jax.numerics.adapter.fingerprints import digest
 from gexp_jax.numerics.compiler.stabiliser.expression import Bounds
 from gexp_jax.numerics.compiler.stabiliser.from_jaxpr import Defined, Reader, input_at, range_of
 from gexp_jax.numerics.compiler.stabiliser.to_jax import Stabilised
-from gexp_jax.numerics.compiler.user_function import UserFunction, by_keyword, digest
+from gexp_jax.numerics.compiler.stabiliser.unreadable import UNREADABLE, warn_of_plain_function
+from gexp_jax.numerics.compiler.user_function import UserFunction, by_keyword
 from gexp_jax.numerics.pytree import Array, is_traced, pytree
 from gexp_jax.numerics.space import Space
 
@@ -32,10 +33,12 @@ _MOST_STEPS = 1500
 def _stabilised(function: UserFunction, ranges: tuple[Bounds, ...], arrays: int) -> Callable[..., Array]:
     function.require_derivatives(constant=arrays)
     graph = function.graph
-    if len(graph.jaxpr.eqns) <= _MOST_STEPS:  # a longer one is a loop that Python has unrolled
+    if len(graph.steps) <= _MOST_STEPS:  # a longer one is a loop that Python has unrolled
         inputs = [Defined(input_at(j, own, is_scalar=j >= arrays)) for j, own in enumerate(ranges)]
-        with contextlib.suppress(RecursionError):
-            return Stabilised(Reader()(graph, inputs)[0], graph.in_avals)
+        try:
+            return Stabilised(Reader()(graph, inputs)[0], graph.input_types)
+        except UNREADABLE as error:
+            warn_of_plain_function(error)
     return function
 
 

@@ -25,8 +25,8 @@ from gexp_jax.families.parametric import Parametric
 from gexp_jax.model import terms
 from gexp_jax.model.binding import bind_free
 from gexp_jax.model.point_values import expansion_in_parameters
+from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.compiler import derivatives
-from gexp_jax.numerics.compiler.compilation import is_eager
 from gexp_jax.numerics.compiler.derivatives import Expansion
 from gexp_jax.numerics.pytree import Array, ArrayLike
 from gexp_jax.numerics.rules import trapezoid_error

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax.errors import SpecificationError, suggest
+from gexp_jax.numerics.adapter.fingerprints import digest
 from gexp_jax.numerics.arguments import PROBABILITY, number_in
 from gexp_jax.numerics.compiler.compilation import compiled, small
-from gexp_jax.numerics.compiler.user_function import UserFunction, digest
+from gexp_jax.numerics.compiler.user_function import UserFunction
 from gexp_jax.numerics.pytree import Array, ArrayLike, array_module, host, is_traced, pytree, show, static
 
 

@@ -17,9 +17,9 @@ from gexp_jax.numerics.pytree import Array, ArrayLike
 @functools.cache
 def _distribution_class() -> Any:
     from numpyro.distributions import Distribution, constraints
+    from numpyro.distributions.util import validate_sample
 
     class Lifetime(Distribution):
-        support = constraints.positive
         arg_constraints: ClassVar[dict[str, Any]] = {}
         pytree_data_fields = ("family", "params")
 
@@ -27,12 +27,26 @@ def _distribution_class() -> Any:
             self.family, self.params = family, params
             super().__init__(batch_shape=jnp.broadcast_shapes(*map(jnp.shape, params.values())))
 
+        @constraints.dependent_property(is_discrete=False, event_dim=0)
+        def support(self) -> Any:
+            support = self.family.definition.support
+            lower, upper = support.ends({**self.family.fixed, **self.params})
+            if support.is_bounded:
+                return constraints.interval(lower, upper)
+            return constraints.positive if support.is_usual else constraints.greater_than(lower)
+
         def __reduce__(self) -> tuple[Any, ...]:
             return _distribution, (self.family, self.params)
+
+        @property
+        def has_rsample(self) -> bool:
+            """A draw is a quantile, so its derivatives in the parameters are right."""
+            return True
 
         def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
             return self.family.sample(key, sample_shape + self.batch_shape, **self.params)
 
+        @validate_sample
         def log_prob(self, value: Array) -> Array:
             return self.family.logpdf(value, **self.params)
 

@@ -16,8 +16,9 @@ import numpy as np
 
 from gexp_jax.families.definition import Params
 from gexp_jax.model.likelihood import Likelihood
+from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.blocks import lanes_first
-from gexp_jax.numerics.compiler.compilation import compiled, is_eager, small
+from gexp_jax.numerics.compiler.compilation import compiled, small
 from gexp_jax.numerics.compiler.derivatives import Expansion, Wanted
 from gexp_jax.numerics.compiler.rounding import tolerance, value_and_error, where_computable
 from gexp_jax.numerics.linalg import diagonal

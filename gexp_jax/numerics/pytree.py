@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from gexp_jax.numerics.adapter.trace_state import Tracer
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -56,7 +58,7 @@ def _holds(trees: tuple[Any, ...], kind: Any) -> bool:
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be checked or shown."""
-    return _holds(trees, jax.core.Tracer)
+    return _holds(trees, Tracer)
 
 
 def as_float(value: Any) -> Array:

@@ -9,16 +9,14 @@ import functools
 import math
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.scipy.special import log_ndtr
 
+from gexp_jax.numerics.adapter.primitives import elementwise_primitive
 from gexp_jax.numerics.compiler import polynomial_math
 from gexp_jax.numerics.marks import standing_for
 from gexp_jax.numerics.pytree import Array, ArrayLike
@@ -36,20 +34,14 @@ def _primitive(
     name: str, value: Unary, tangent: Callable[[Array, Array, Array], Array], on_cpu: Unary | None = None
 ) -> Unary:
     """An elementwise primitive whose derivative is `tangent(dx, value, x)`."""
-    primitive = Primitive(f"gexp_{name}")
-    primitive.def_impl(jax.jit(primitive.bind))
-    primitive.def_abstract_eval(lambda x: x.update(weak_type=False))
-    batching.defvectorized(primitive)
-    ad.defjvp2(primitive, tangent)
-    mlir.register_lowering(primitive, mlir.lower_fun(value, multiple_results=False))
-    if on_cpu is not None:
 
-        def rule(context: Any, x: Any) -> Any:
-            chosen = on_cpu if vectorise.get() and context.avals_in[0].dtype == jnp.float64 else value
-            return mlir.lower_fun(chosen, multiple_results=False)(context, x)
+    def for_cpu(x: Array) -> Array:
+        if on_cpu is not None and vectorise.get() and x.dtype == jnp.float64:
+            return on_cpu(x)
+        return value(x)
 
-        mlir.register_lowering(primitive, rule, platform="cpu")
-    return lambda x: primitive.bind(jnp.asarray(x, dtype=jnp.result_type(x, float)))
+    primitive = elementwise_primitive(f"gexp_{name}", value, tangent, for_cpu)
+    return lambda x: primitive(jnp.asarray(x, dtype=jnp.result_type(x, float)))
 
 
 def _log1p_value(x: Array) -> Array:

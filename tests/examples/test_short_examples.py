@@ -73,3 +73,16 @@ def test_numpyro_model():
     draws = np.column_stack([found["draws"]["alpha"], found["draws"]["lam"]])
     assert np.all(abs(draws.mean(0) - maximum(loglik, [2, *found["true_rates"]])) < 0.6 * draws.std(0))
     assert np.all(draws.std(0) < 0.2 * draws.mean(0))
+
+
+@pytest.mark.slow
+def test_blackjax_kernel():
+    found = run("blackjax_kernel")
+    for name, draws in found["draws"].items():
+        assert abs(draws.mean() - found["exact"].estimate(name).value) < 0.04 * draws.std()
+
+
+@pytest.mark.slow
+def test_optax_loop():
+    found = run("optax_loop")
+    assert found["found"] == pytest.approx(found["fit"].params, rel=1e-6)

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 import sympy
-from jax.extend.core import jaxpr_as_fun
 
 from gexp_jax.errors import SpecificationError
 from gexp_jax.formulas.symbolic.atoms import Atoms, Expr
@@ -127,7 +126,7 @@ class _Reading:
                     f"The {self.role} works on arrays, as a quadrature or a series does, so it has no "
                     f"symbolic form: give a closed form with .with_functions(). {_REMEDY}"
                 )
-            self.values[node] = _number(node.value) if node.primitive is None else self._apply(node)
+            self.values[node] = _number(node.value) if node.operation is None else self._apply(node)
         return self.values[node]
 
     def _is_positive(self, node: GraphNode, difference: Expr) -> bool:
@@ -161,11 +160,12 @@ class _Reading:
             )
         if name == "integer_pow":
             return self.atoms.power(args[0], sympy.Integer(node.params["y"]))
-        if name == "custom_jvp_call":
-            inner = node.params["call_jaxpr"]
-            if (name := inner.jaxpr.debug_info.func_name) not in ("logaddexp", "log_ndtr"):
+        if node.operation is not None and name == "custom_jvp_call":
+            inner = node.operation.called
+            name = inner.name
+            if name not in ("logaddexp", "log_ndtr"):
                 if node not in self.inner:
-                    self.inner[node] = Graph(jaxpr_as_fun(inner), inner.in_avals)
+                    self.inner[node] = Graph(inner, inner.input_types)
                 return self.of(self.inner[node], args, node.index)
         if name not in self.rules:
             raise SpecificationError(

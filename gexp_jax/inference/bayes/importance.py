@@ -26,9 +26,10 @@ from gexp_jax.inference.results import over_replicates
 from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.model.priors.specs import PriorLike
 from gexp_jax.numerics import special
+from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.blocks import at_once, map_in_cache, unfused
-from gexp_jax.numerics.compiler.compilation import compiled, is_eager
+from gexp_jax.numerics.compiler.compilation import compiled
 from gexp_jax.numerics.compiler.derivatives import where_finite
 from gexp_jax.numerics.keys import key_words, normal_pair, on_circle, uniform_pair
 from gexp_jax.numerics.linalg import dot, inner

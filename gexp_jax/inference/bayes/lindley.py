@@ -29,7 +29,8 @@ from gexp_jax.inference.maximum.optimum import Optimum, Rounding
 from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.model.point_values import expansion_in_parameters
 from gexp_jax.model.priors.specs import PriorLike
-from gexp_jax.numerics.compiler.compilation import compiled, is_eager, small
+from gexp_jax.numerics.adapter.trace_state import is_eager
+from gexp_jax.numerics.compiler.compilation import compiled, small
 from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, host, pytree
 
 

@@ -19,8 +19,8 @@ from gexp_jax.inference.maximum.optimum import Optimum, Rounding
 from gexp_jax.inference.maximum.per_replicate import choose
 from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.model.priors.specs import PriorLike
+from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.arguments import one_of
-from gexp_jax.numerics.compiler.compilation import is_eager
 from gexp_jax.numerics.compiler.derivatives import Expansion, expand
 from gexp_jax.numerics.linalg import Factorisation, diagonal, dot
 from gexp_jax.numerics.pytree import Array, host, pytree

@@ -11,8 +11,9 @@ from gexp_jax.inference.maximum.optimum import Optimum
 from gexp_jax.inference.results import FEW_SUMMARIES, over_curve, over_replicates
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.targets.target import Target, effort_of
+from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.compiler import derivatives
-from gexp_jax.numerics.compiler.compilation import compiled, is_eager, small
+from gexp_jax.numerics.compiler.compilation import compiled, small
 from gexp_jax.numerics.linalg import dot
 from gexp_jax.numerics.pytree import Array, array_module, host
 

@@ -21,7 +21,8 @@ from gexp_jax.inference.maximum import kernels
 from gexp_jax.inference.maximum.objective import Objective
 from gexp_jax.inference.maximum.per_replicate import choose, rows_of, with_rows
 from gexp_jax.numerics import devices
-from gexp_jax.numerics.compiler.compilation import Repeated, is_eager
+from gexp_jax.numerics.adapter.trace_state import is_eager
+from gexp_jax.numerics.compiler.compilation import Repeated
 from gexp_jax.numerics.compiler.derivatives import UNROLLED_DIMENSION, Expansion, Wanted
 from gexp_jax.numerics.pytree import Array, host
 from gexp_jax.numerics.solvers.box import Box

@@ -32,9 +32,10 @@ from gexp_jax.inference.maximum.whitening import (
     has_coefficients,
     in_usual_coordinates,
 )
+from gexp_jax.numerics.adapter.meshes import regardless_of_mesh
+from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.arguments import one_of
 from gexp_jax.numerics.blocks import lanes_first, lanes_last
-from gexp_jax.numerics.compiler.compilation import is_eager
 from gexp_jax.numerics.linalg import dot
 from gexp_jax.numerics.pytree import Array, host, is_traced
 
@@ -240,5 +241,6 @@ def maximise(
     search = one_of(search, get_args(Search), "search")
     given = _given_start(objective, start or {})
     if is_traced(objective, given):
-        return _implicit(objective, lax.stop_gradient(given), order, search, certify)
+        implicit = functools.partial(_implicit, order=order, search=search, certify=certify)
+        return regardless_of_mesh(implicit, objective, lax.stop_gradient(given))
     return _solve(objective, given, order, search, certify)

@@ -21,7 +21,7 @@ from gexp_jax.inference.maximum.objective import Objective
 from gexp_jax.inference.maximum.optimum import Spike
 from gexp_jax.model.sample_likelihood import SampleLikelihood
 from gexp_jax.model.terms import terms_of
-from gexp_jax.numerics.compiler.compilation import is_eager
+from gexp_jax.numerics.adapter.trace_state import is_eager, untraced
 from gexp_jax.numerics.pytree import Array, array_module, host, is_traced
 
 HighestPoint = Callable[[Objective], np.ndarray]
@@ -58,7 +58,7 @@ def _can_spike(
     family = jax.tree.unflatten(structure, [np.asarray(value) for value in fixed])
     sample, batched = Sample.of_rows(_trial_rows(family, side, layout)), len(layout[0][1]) > 1
     trial = SampleLikelihood(family, sample, family.space, batched)
-    with jax.core.eval_context():
+    with untraced():
         params = trial.params(list(highest_point(trial)))
     before, at, after = tabulate(family.definition, params, "density", np.array([-_BESIDE, 0, _BESIDE]))
     return bool(at > np.fmax(before, after) + _SPIKE_HEIGHT)
@@ -82,7 +82,7 @@ def _is_worth_a_trial(likelihood: SampleLikelihood) -> bool:
         return False
     if len(family.space) < _FEWEST_PARAMETERS or set(definition.support.parameters) & set(family.parameters):
         return False
-    if is_traced(family, definition.main.stabilise and definition.main.function.graph.consts):
+    if is_traced(family, definition.main.stabilise and definition.main.function.graph.constants):
         return False
     is_plain = {"exact"} <= sample.rows.keys() <= {"exact", "right"} and not sample.is_truncated
     return is_plain and likelihood.criterion is terms_of

@@ -8,7 +8,6 @@ import contextlib
 import functools
 import hashlib
 import os
-import pickle
 import platform
 import sys
 import tempfile
@@ -17,10 +16,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 import gexp_jax
 from gexp_jax.atomic import write_atomically
+from gexp_jax.numerics.adapter.xla import Program, program_as_bytes, program_from_bytes
 
 MOST_BYTES = 256 * 2**20
 """For each kind of processor. Beyond it, the entries that were used longest ago are removed."""
@@ -137,39 +136,23 @@ def _checksum(entry: Path, payload: bytes) -> bytes:
     return hashlib.sha256(entry.name.encode() + payload).digest()
 
 
-@functools.cache
-def _prepare_linear_algebra() -> None:
-    """JAX finds LAPACK when it first lowers a call to it. A program that runs before then would crash."""
-    jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
-
-
-def load(entry: Path, device: Any) -> Any:
+def load(entry: Path, device: Any) -> Program | None:
     """The compiled program; None if it is missing or cannot be used."""
-    from jax.experimental.serialize_executable import deserialize_and_load
-
     with contextlib.suppress(Exception):  # whatever went wrong, compiling afresh mends it
         content = entry.read_bytes()
         if content[:32] == _checksum(entry, content[32:]):
-            if b"lapack_" in content:
-                _prepare_linear_algebra()
-            code, inputs, outputs = pickle.loads(content[32:])
-            program = deserialize_and_load(code, inputs, outputs, device.client, [device])
+            program = program_from_bytes(content[32:], device)
             with contextlib.suppress(OSError):
                 os.utime(entry)
             return program
     return None
 
 
-def store(entry: Path, program: Any) -> None:
+def store(entry: Path, program: Program) -> None:
     """Keeps a compiled program if it can."""
-    from jax.experimental.serialize_executable import serialize
-
-    # A program that came out of JAX's own cache cannot be serialised whole again.
-    if jax.config.values["jax_compilation_cache_dir"] or not _is_as_imported():
-        return
     with contextlib.suppress(Exception):  # a full disk, or a program that JAX cannot serialise
-        payload = pickle.dumps(serialize(program))
-        if b"python_cpu_callback" not in payload and b"python_gpu_callback" not in payload:
+        payload = program_as_bytes(program) if _is_as_imported() else None
+        if payload is not None:
             write_atomically(entry, lambda file: file.write(_checksum(entry, payload) + payload))
             _trim(entry.parent)
 

@@ -6,36 +6,40 @@ each node and direction, and only the distinct nodes that the outputs need are h
 """
 
 import operator
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Literal, primitives
 
 from gexp_jax.numerics import special
+from gexp_jax.numerics.adapter.trace_state import Tracer
+from gexp_jax.numerics.adapter.traces import Operation, Step, Trace, trace_of
 from gexp_jax.numerics.marks import MARK, logarithm_of
 from gexp_jax.numerics.pytree import Array
 
 
 class GraphNode:
-    """An input, a constant (`value`), or output number `index` of a primitive applied to `operands`."""
+    """An input, a constant (`value`), or output number `index` of an operation on `operands`."""
 
-    __slots__ = ("aval", "index", "operands", "params", "primitive", "siblings", "value")
+    __slots__ = ("aval", "index", "operands", "operation", "siblings", "value")
 
     def __init__(self, aval: Any, value: Any = None) -> None:
         self.aval, self.value = aval, value
-        self.primitive: Any = None
-        self.params: dict[str, Any] = {}
+        self.operation: Operation | None = None
         self.operands: tuple[GraphNode, ...] = ()
         self.siblings: Sequence[GraphNode] = ()
         self.index = 0
 
     @property
     def name(self) -> str:
-        return self.primitive.name if self.primitive else ""
+        return self.operation.name if self.operation else ""
+
+    @property
+    def params(self) -> Mapping[str, Any]:
+        return self.operation.params if self.operation else {}
 
     def equals(self, number: float) -> bool:
         return isinstance(self.value, np.generic) and bool(self.value == number)
@@ -74,16 +78,16 @@ _VECTORISED = {"log": special.log, "log1p": special.log1p, "expm1": special.expm
 # JAX's rules for these square the denominator, which overflows, or hold many selects.
 _TANGENTS: dict[str, Callable[..., Array]] = {"div": _divide_tangent, "pow": _power_tangent}
 _FOLDED: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
-_rules: dict[Any, ClosedJaxpr] = {}
+_rules: dict[Any, Trace] = {}
 
 
-def _rule(key: Any, function: Callable[..., Any], operands: Sequence[GraphNode]) -> ClosedJaxpr:
+def _rule(key: Any, function: Callable[..., Any], operands: Sequence[GraphNode]) -> Trace:
     """`function` traced at the operands' types; kept for reuse unless `key` is None."""
     types = tuple(jax.ShapeDtypeStruct(node.aval.shape, node.aval.dtype) for node in operands)
     if key is None:
-        return jax.make_jaxpr(function)(*types)
+        return trace_of(function, *types)
     if (key, types) not in _rules:
-        _rules[key, types] = jax.make_jaxpr(function)(*types)
+        _rules[key, types] = trace_of(function, *types)
     return _rules[key, types]
 
 
@@ -105,12 +109,12 @@ def _sources_of_slope(node: GraphNode) -> Sequence[GraphNode]:
 
 def holds_program(node: GraphNode) -> bool:
     """Whether the node is a loop, a branch or a call, with a graph of its own inside."""
-    return any(isinstance(p, ClosedJaxpr) or name == "branches" for name, p in node.params.items())
+    return node.operation is not None and node.operation.holds_program
 
 
 def bind(node: GraphNode, operands: Sequence[Array]) -> list[Array]:
-    results = node.primitive.bind(*operands, **node.primitive.get_bind_params(node.params))
-    return list(results) if node.primitive.multiple_results else [results]
+    assert node.operation is not None
+    return node.operation(*operands)
 
 
 class Graph:
@@ -133,57 +137,46 @@ class Graph:
         self.exact: set[GraphNode] = set()
         self._nodes: dict[Any, Sequence[GraphNode]] = {}
         self._tangents: dict[GraphNode, dict[GraphNode, GraphNode | None]] = {}
-        traced = jax.make_jaxpr(function)(*types)
-        self.inputs = [GraphNode(aval) for aval in traced.in_avals]
+        traced = trace_of(function, *types)
+        self.inputs = [GraphNode(aval) for aval in traced.input_types]
         self.outputs = self._inline(traced, self.inputs)
 
     def constant(self, value: Any, aval: Any) -> GraphNode:
-        if aval.shape or isinstance(value, jax.core.Tracer):
+        if aval.shape or isinstance(value, Tracer):
             return self._nodes.setdefault(id(value), [GraphNode(aval, value)])[0]
         number = np.asarray(value, aval.dtype)[()]
         return self._nodes.setdefault((number.dtype, number.tobytes()), [GraphNode(aval, number)])[0]
 
-    def _inline(self, traced: ClosedJaxpr, operands: Sequence[GraphNode]) -> list[GraphNode]:
-        jaxpr = traced.jaxpr
-        known: dict[Any, GraphNode] = dict(zip(jaxpr.invars, operands))
-        known.update((v, self.constant(value, v.aval)) for v, value in zip(jaxpr.constvars, traced.consts))
-        read = lambda v: self.constant(v.val, v.aval) if isinstance(v, Literal) else known[v]
-        for equation in jaxpr.eqns:
-            known.update(zip(equation.outvars, self._apply(equation, [read(v) for v in equation.invars])))
-        return [read(v) for v in jaxpr.outvars]
+    def _inline(self, traced: Trace, operands: Sequence[GraphNode]) -> list[GraphNode]:
+        return traced.replay(operands, lambda constant: self.constant(*constant), self._apply)
 
-    def _apply(self, equation: Any, operands: list[GraphNode]) -> Sequence[GraphNode]:
-        primitive, name = equation.primitive, equation.primitive.name
-        if name == "add_any":
-            primitive, name = primitives.add_p, "add"
-        if name == "jit":
-            return self._inline(equation.params["jaxpr"], operands)
-        if name in ("custom_jvp_call", "custom_vjp_call") and not self._keeps_own_rules:
-            return self._inline(equation.params["call_jaxpr"], operands)
-        if name == MARK and equation.params["meaning"] == "exact":
+    def _apply(self, step: Step, operands: list[GraphNode]) -> Sequence[GraphNode]:
+        operation, name = step.operation, step.operation.name
+        if operation.is_compiled_call or (operation.has_own_derivative and not self._keeps_own_rules):
+            return self._inline(operation.called, operands)
+        if name == MARK and operation.params["meaning"] == "exact":
             self.exact.add(operands[0])
             return operands
-        if name == MARK and equation.params["meaning"] == "guarded" and not self._keeps_guards:
+        if name == MARK and operation.params["meaning"] == "guarded" and not self._keeps_guards:
             return operands[1:]
         if name in _VECTORISED and is_float(operands[0]):
             return self._inline(_rule(name, _VECTORISED[name], operands), operands)
-        avals = [v.aval for v in equation.outvars]
-        if len(avals) == 1 and (simpler := self._simplify(name, operands, avals[0])):
-            return [simpler]
-        return self._intern(primitive, equation.params, operands, avals)
+        avals = [result.type for result in step.results]
+        simpler = self._simplify(name, operands, avals[0]) if len(avals) == 1 else None
+        return [simpler] if simpler else self._intern(operation, operands, avals)
 
     def _intern(
-        self, primitive: Any, params: dict[str, Any], operands: Sequence[GraphNode], avals: Sequence[Any]
+        self, operation: Operation, operands: Sequence[GraphNode], avals: Sequence[Any]
     ) -> Sequence[GraphNode]:
         """The one set of results of this operation on these operands."""
-        if primitive.name in ("add", "mul"):
-            key: Any = (primitive, frozenset(operands))
+        if operation.name in ("add", "mul"):
+            key: Any = (operation.name, frozenset(operands))
         else:
-            key = (primitive, tuple(params.items()), *operands)
+            key = (operation, *operands)
         if key not in self._nodes:
             self._nodes[key] = siblings = [GraphNode(aval) for aval in avals]
             for index, node in enumerate(siblings):
-                node.primitive, node.params, node.operands = primitive, params, tuple(operands)
+                node.operation, node.operands = operation, tuple(operands)
                 node.siblings, node.index = siblings, index
         return self._nodes[key]
 
@@ -216,7 +209,8 @@ class Graph:
     def repeat(self, node: GraphNode, operands: Sequence[GraphNode]) -> GraphNode:
         """The node that this node's operation gives on other operands of the same types."""
         avals = [sibling.aval for sibling in node.siblings]
-        return self._intern(node.primitive, node.params, operands, avals)[node.index]
+        assert node.operation is not None
+        return self._intern(node.operation, operands, avals)[node.index]
 
     def change_through(self, node: GraphNode, position: int, change: GraphNode) -> GraphNode | None:
         """The change in a node, to first order, when one of its operands changes; None stands for zero."""
@@ -256,7 +250,7 @@ class Graph:
             return jax.jvp(of_active, [arguments[i] for i in active], list(arguments[count:]))[1]
 
         # A rule that holds a sub-program is used once; keeping it would only keep that program alive.
-        key = None if holds_program(node) else (node.primitive, tuple(node.params.items()), active)
+        key = None if holds_program(node) else (node.operation, active)
         by_index = dict(zip(floats, self._inline(_rule(key, tangents, operands), operands)))
         return [
             by_index[i] if i in floats and not by_index[i].equals(0) else None
@@ -269,7 +263,7 @@ class Graph:
         """The values of some nodes, as JAX operations. If `final`, in quick forms whose slopes may be NaN."""
         values: dict[GraphNode, Array] = dict(zip(self.inputs, arguments))
         for node in in_order(outputs, done=values):
-            if node.primitive is None:
+            if node.operation is None:
                 values[node] = node.value
             elif node not in values:
                 operands = [values[operand] for operand in node.operands]

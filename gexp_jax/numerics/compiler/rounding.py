@@ -201,7 +201,7 @@ class ErrorBounds:
     def _find_scale(self, node: GraphNode) -> Scale:
         if not is_float(node) or node.name == "stop_gradient":
             return KnownScale.EXACT
-        if node.primitive is None:
+        if node.operation is None:
             is_rounded = isinstance(node.value, np.generic) and not is_short_decimal(float(node.value))
             return KnownScale.ROUNDED if is_rounded and np.isfinite(node.value) else KnownScale.EXACT
         if node.name == MARK and node.params["meaning"] == "logarithm":

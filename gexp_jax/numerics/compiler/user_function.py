@@ -4,85 +4,60 @@ So two equal functions share their compiled code, and one that reads a global wh
 """
 
 import functools
-import hashlib
 import inspect
 import os
 import traceback
-import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 from gexp_jax.errors import GexpError, ParameterError, SpecificationError, suggest
+from gexp_jax.numerics.adapter.fingerprints import digest, fingerprint_of
+from gexp_jax.numerics.adapter.traces import Step, Trace, Variable, plain_type, trace_of, trace_with_structure
 from gexp_jax.numerics.pytree import Array
 
 _LIBRARIES = tuple(
     folder + os.sep for folder in (os.path.dirname(jax.__file__), __file__.rsplit(os.sep, 3)[0])
 )
-_PROCESS = uuid.uuid4().hex
 _SMOOTH = {
     *("add", "sub", "mul", "div", "neg", "exp", "log", "log1p", "expm1", "pow", "integer_pow"),
     *("sqrt", "square", "select_n", "reduce_sum", "lgamma", "max", "min"),
     *("convert_element_type", "broadcast_in_dim", "dot_general", "igamma"),
     *("igammac", "regularized_incomplete_beta"),
 }
+_USUAL_REMEDY = "write it with other functions, or give it a rule with jax.custom_jvp"
 _REMEDIES = {
     "custom_vjp_call": "use jax.custom_jvp instead of custom_vjp",
     "pure_callback": "write it with jax.numpy instead of a callback, or give it a rule with jax.custom_jvp",
 }
 
 
-def digest(*parts: object) -> str:
-    """A short name for these parts, which is the same in every process."""
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+def _is_users_call(step: Step) -> bool:
+    return step.operation.is_compiled_call and not _is_library(step.operation.called)
 
 
-def _described(value: Any) -> Any:
-    if hasattr(value, "eqns"):
-        return fingerprint_of(value)
-    if isinstance(value, jax.core.Tracer):
-        return uuid.uuid4().hex
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.ascontiguousarray(jax.random.key_data(jnp.asarray(value)) if is_key else value)
-        return str(array.dtype), array.shape, hashlib.sha256(array.tobytes()).hexdigest()
-    if isinstance(value, tuple | list):
-        return [_described(item) for item in value]
-    # Anything else without a stable text shows its address, which means nothing in another process.
-    return repr(value).replace(" at 0x", f" in {_PROCESS} at 0x")
-
-
-def fingerprint_of(traced: Any) -> str:
-    """A digest of a graph's operations, shapes and constants."""
-    jaxpr = getattr(traced, "jaxpr", traced)
-    numbers = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-    name = lambda v: (_described(np.asarray(v.val)), str(v.aval)) if isinstance(v, Literal) else numbers[v]
-    lines: list[Any] = [(v.aval.shape, str(v.aval.dtype)) for v in numbers]
-    for equation in jaxpr.eqns:
-        # The rule of a custom derivative has no text. `UserFunction` traces it instead.
-        params = [
-            (k, _described(v)) for k, v in equation.params.items() if k not in ("jvp_jaxpr_fun", "name")
-        ]
-        lines.append((equation.primitive.name, params, [name(v) for v in equation.invars]))
-        numbers.update({v: len(numbers) + i for i, v in enumerate(equation.outvars)})
-    return digest(lines, [name(v) for v in jaxpr.outvars], _described(getattr(traced, "consts", ())))
-
-
-def equations_of(traced: Any) -> Iterator[Any]:
-    """The steps of a graph, with the user's own compiled functions opened."""
-    for equation in traced.jaxpr.eqns:
-        if equation.primitive.name == "jit" and not _is_library(equation.params["jaxpr"]):
-            yield from equations_of(equation.params["jaxpr"])
+def _opened(steps: Sequence[Step]) -> Iterator[Step]:
+    """With the steps of the user's own compiled functions in place of their calls."""
+    for step in steps:
+        if _is_users_call(step):
+            yield from _opened(step.operation.called.steps)
         else:
-            yield equation
+            yield step
 
 
-def _is_library(traced: Any) -> bool:
-    return any(folder in str(traced.jaxpr.debug_info.func_src_info) for folder in _LIBRARIES)
+def _is_library(traced: Trace) -> bool:
+    return any(folder in traced.source for folder in _LIBRARIES)
+
+
+def _is_floating(value: Any) -> bool:
+    return bool(jnp.issubdtype(value.dtype, jnp.floating))
+
+
+def _scaled(factor: Array, values: Sequence[Array]) -> list[Array]:
+    return [value * factor if _is_floating(value) else value for value in values]
 
 
 def _place(frames: Sequence[tuple[str, int | None]]) -> str:
@@ -91,22 +66,23 @@ def _place(frames: Sequence[tuple[str, int | None]]) -> str:
     return f" (line {own[0][1]} of {os.path.basename(own[0][0])})" if own else ""
 
 
-def _has_two_derivatives(equation: Any) -> bool:
-    types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
-
+def _has_two_derivatives(step: Step) -> bool:
     def curvature(*operands: Array) -> Any:
         def along(t: Array) -> list[Array]:
-            moved = [x * t if jnp.issubdtype(x.dtype, jnp.floating) else x for x in operands]
-            results = equation.primitive.bind(*moved, **equation.primitive.get_bind_params(equation.params))
-            return [x for x in jax.tree.leaves(results) if jnp.issubdtype(x.dtype, jnp.floating)]
+            return [x for x in step.operation(*_scaled(t, operands)) if _is_floating(x)]
 
         return jax.jvp(lambda s: jax.jvp(along, (s,), (1.0,))[1], (1.0,), (1.0,))
 
     try:
-        jax.make_jaxpr(curvature)(*types)
+        trace_of(curvature, *(plain_type(operand.type) for operand in step.operands))
     except (NotImplementedError, TypeError, ValueError):
         return False
     return True
+
+
+def _is_differentiable(step: Step) -> bool:
+    name = step.operation.name
+    return name not in _REMEDIES and (name in _SMOOTH or _has_two_derivatives(step))
 
 
 class UserFunction:
@@ -124,12 +100,12 @@ class UserFunction:
         return UserFunction(self.function, self.role, self.shapes)
 
     @functools.cached_property
-    def _traced(self) -> tuple[Any, Any]:
+    def _traced(self) -> tuple[Trace, Any]:
         typed = lambda x: jax.ShapeDtypeStruct((), jnp.result_type(float)) if isinstance(x, float) else x
         try:
             # JAX would remember the graph of the function itself.
-            anew = jax.make_jaxpr(lambda *arguments: self.function(*arguments), return_shape=True)
-            graph, result = anew(*jax.tree.map(typed, self.shapes))
+            types = jax.tree.map(typed, self.shapes)
+            graph, structure = trace_with_structure(lambda *arguments: self.function(*arguments), *types)
         except GexpError:
             raise
         except (jax.errors.JAXTypeError, TypeError) as error:
@@ -146,24 +122,22 @@ class UserFunction:
                     f"The {self.role}{place} uses ^, which in Python is no power: write **."
                 ) from error
             raise
-        # The user may yet change an array in place.
-        constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in graph.consts]
-        return ClosedJaxpr(graph.jaxpr, constants), jax.tree.structure(result)
+        return graph.with_copied_constants(), structure
 
     @property
-    def graph(self) -> Any:
+    def graph(self) -> Trace:
         return self._traced[0]
+
+    def _with_slopes(self, *values: Array) -> Any:
+        return jax.jvp(lambda t: self.graph(*_scaled(t, values)), (1.0,), (1.0,))
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        rules = [e for e in equations_of(self.graph) if e.primitive.name == "custom_jvp_call"]
-        if all(_is_library(rule.params["call_jaxpr"]) for rule in rules):
-            return digest(fingerprint_of(self.graph), str(self._traced[1]))
-        moved = lambda t, values: [x * t if jnp.issubdtype(x.dtype, jnp.floating) else x for x in values]
-        slopes = lambda *values: jax.jvp(
-            lambda t: jaxpr_as_fun(self.graph)(*moved(t, values)), (1.0,), (1.0,)
-        )
-        return digest(fingerprint_of(jax.make_jaxpr(slopes)(*self.graph.in_avals)), str(self._traced[1]))
+        graph, structure = self._traced
+        operations = [step.operation for step in _opened(graph.steps)]
+        if any(called.name == "custom_jvp_call" and not _is_library(called.called) for called in operations):
+            graph = trace_of(self._with_slopes, *graph.input_types)  # which shows the user's own rules
+        return digest(fingerprint_of(graph), str(structure))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, UserFunction) and self.fingerprint == other.fingerprint
@@ -172,31 +146,27 @@ class UserFunction:
         return hash(self.fingerprint)
 
     def __call__(self, *arguments: Any) -> Any:
-        leaves = [jnp.asarray(x, t.dtype) for x, t in zip(jax.tree.leaves(arguments), self.graph.in_avals)]
-        return jax.tree.unflatten(self._traced[1], jaxpr_as_fun(self.graph)(*leaves))
+        leaves = [jnp.asarray(x, t.dtype) for x, t in zip(jax.tree.leaves(arguments), self.graph.input_types)]
+        return jax.tree.unflatten(self._traced[1], self.graph(*leaves))
+
+    def _moving_steps(self, constant: int) -> Iterator[Step]:
+        """Those that depend on the arrays after the first `constant`."""
+        moving = {variable.identity for variable in self.graph.inputs[constant:]}
+        for step in self.graph.steps:
+            taken = [operand.identity for operand in step.operands if isinstance(operand, Variable)]
+            if step.operation.name != "stop_gradient" and not moving.isdisjoint(taken):
+                moving.update(result.identity for result in step.results if _is_floating(result.type))
+                yield step
 
     def require_derivatives(self, constant: int = 0) -> None:
         """Raises if a step cannot be differentiated. The first `constant` arrays are only data."""
-        jaxpr = self.graph.jaxpr
-        moving = set(jaxpr.invars[constant:])
-        for outer in jaxpr.eqns:
-            if outer.primitive.name == "stop_gradient" or moving.isdisjoint(
-                v for v in outer.invars if not isinstance(v, Literal)
-            ):
-                continue
-            moving.update(v for v in outer.outvars if jnp.issubdtype(v.aval.dtype, jnp.floating))
-            opened = outer.primitive.name == "jit" and not _is_library(outer.params["jaxpr"])
-            for equation in equations_of(outer.params["jaxpr"]) if opened else [outer]:
-                name = equation.primitive.name
-                if name in _REMEDIES or not (name in _SMOOTH or _has_two_derivatives(equation)):
-                    frames = getattr(equation.source_info.traceback, "frames", ())
-                    remedy = _REMEDIES.get(
-                        name, "write it with other functions, or give it a rule with jax.custom_jvp"
-                    )
-                    place = _place([(frame.file_name, frame.line_num) for frame in frames])
-                    raise SpecificationError(
-                        f"JAX cannot differentiate {name} in the {self.role}{place}: {remedy}."
-                    )
+        for step in _opened(list(self._moving_steps(constant))):
+            if not _is_differentiable(step):
+                name = step.operation.name
+                remedy = _REMEDIES.get(name, _USUAL_REMEDY)
+                raise SpecificationError(
+                    f"JAX cannot differentiate {name} in the {self.role}{_place(step.frames)}: {remedy}."
+                )
 
 
 def by_keyword(function: Callable[..., Array], names: Sequence[str], role: str) -> Callable[..., Array]:

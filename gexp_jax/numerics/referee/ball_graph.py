@@ -7,10 +7,10 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from flint import arb
 
+from gexp_jax.numerics.adapter.trace_state import untraced
 from gexp_jax.numerics.compiler.graph import Graph, GraphNode, bind, holds_program, in_order, is_float
 from gexp_jax.numerics.marks import MARK
 from gexp_jax.numerics.pytree import is_traced
@@ -142,7 +142,7 @@ def _contract(node: GraphNode, first: Any, second: Any) -> np.ndarray:
 
 def _by_jax(node: GraphNode, *operands: Any) -> np.ndarray:
     """For an operation on whole numbers and truth values, in which nothing is rounded."""
-    with jax.core.eval_context():
+    with untraced():
         result = np.asarray(bind(node, operands)[node.index])
     return _as_balls(result) if is_float(node) else result
 
@@ -158,7 +158,7 @@ def _move(node: GraphNode, *operands: Any) -> np.ndarray:
             pool += list(operand.ravel())
         else:
             positions.append(operand)
-    with jax.core.eval_context():
+    with untraced():
         moved = np.asarray(bind(node, positions)[node.index])
     return np.array(pool, object)[np.nan_to_num(moved).astype(int)]
 
@@ -227,7 +227,7 @@ class BallGraph:
     def __init__(self, graph: Graph, dimension: int) -> None:
         self.graph, self.dimension = graph, dimension
         self.order = in_order(graph.outputs, done=(), inputs_of=_arguments)
-        self.operations = {node: _operation(node) for node in self.order if node.primitive}
+        self.operations = {node: _operation(node) for node in self.order if node.operation}
         self.last_user = {argument: node for node in self.order for argument in _arguments(node)}
         self.depends_on = {node: frozenset([j]) for j, node in enumerate(graph.inputs[:dimension])}
         for node in self.order:
@@ -280,7 +280,7 @@ class BallEvaluation:
         for node in balls.order:
             values[node] = {}
             for offsets in dict.fromkeys(seen_by(balls.depends_on[node], point) for point in stencil):
-                if node.primitive is None:
+                if node.operation is None:
                     values[node][offsets] = self._leaf(node, first, steps, offsets)
                 else:
                     values[node][offsets] = self._apply(node, [value(x, offsets) for x in _arguments(node)])

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from flint import arb, arb_mat, ctx
 
+from gexp_jax.numerics.adapter.trace_state import untraced
 from gexp_jax.numerics.compiler.derivatives import Expansion
 from gexp_jax.numerics.compiler.graph import Graph
 from gexp_jax.numerics.pytree import Array
@@ -54,7 +55,7 @@ def _ball_graph(
         argument = jax.tree.unflatten(structure, inputs[dimension:])
         return [jnp.asarray(function(inputs[:dimension], argument, *settings), float)]
 
-    with jax.core.eval_context():
+    with untraced():
         return BallGraph(Graph(flat, types, guards=False, own_rules=False), dimension)
 
 

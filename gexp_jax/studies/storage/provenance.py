@@ -17,8 +17,9 @@ import numpy as np
 import gexp_jax
 from gexp_jax.families.definition import Definition
 from gexp_jax.numerics import devices
+from gexp_jax.numerics.adapter.fingerprints import digest
 from gexp_jax.numerics.compiler.executables import library_versions, package_fingerprint
-from gexp_jax.numerics.compiler.user_function import OfParameters, UserFunction, digest
+from gexp_jax.numerics.compiler.user_function import OfParameters, UserFunction
 from gexp_jax.numerics.constraints import Constraint
 from gexp_jax.numerics.pytree import Aside
 from gexp_jax.studies.design.design import Design

@@ -31,9 +31,10 @@ from gexp_jax.model.targets.from_text import as_target
 from gexp_jax.model.targets.prediction import future_failure
 from gexp_jax.model.targets.target import Target, TargetLike, effort_of
 from gexp_jax.numerics import devices
+from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.arguments import one_of
 from gexp_jax.numerics.blocks import block_size
-from gexp_jax.numerics.compiler.compilation import always, compiled, is_eager, small
+from gexp_jax.numerics.compiler.compilation import always, compiled, small
 from gexp_jax.numerics.compiler.derivatives import refuse_gradient
 from gexp_jax.numerics.pytree import (
     Array,

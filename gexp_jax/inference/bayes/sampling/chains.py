@@ -25,9 +25,10 @@ from gexp_jax.inference.maximum.per_replicate import choose
 from gexp_jax.inference.results import over_replicates
 from gexp_jax.model.density import Density
 from gexp_jax.numerics import devices
+from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.blocks import block_size
-from gexp_jax.numerics.compiler.compilation import always, compiled, is_eager
+from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.pytree import (
     Array,
     array_module,

@@ -1,23 +1,21 @@
 """From JAX's record of a traced function, a jaxpr, to an `Expression`."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
+from gexp_jax.numerics.adapter.trace_state import Tracer
+from gexp_jax.numerics.adapter.traces import Operation, Step, Trace, plain_type
 from gexp_jax.numerics.compiler.stabiliser import algebra
 from gexp_jax.numerics.compiler.stabiliser.algebra import exp, sign, strict_sign
 from gexp_jax.numerics.compiler.stabiliser.expression import ZERO, Bounds, Expression, expression, node, total
 from gexp_jax.numerics.constraints import Constraint
 from gexp_jax.numerics.marks import MARK
 
-_JAX = os.path.dirname(jax.__file__)
 # JAX's other compiled functions may rely on the order of their operations, so they stay whole.
 _OPENED = ("_where", "clip", "log_sigmoid", "sigmoid", "expit", "_power")
 
@@ -36,14 +34,12 @@ class Source:
 class Call:
     """A JAX primitive that the algebra knows nothing of, and the shapes that its operands must have."""
 
-    primitive: Any
-    params: tuple[tuple[str, Any], ...]
+    operation: Operation
     types: tuple[Any, ...]
 
     def __call__(self, *operands: Any) -> list[Any]:
         shaped = [jnp.broadcast_to(jnp.asarray(x, t.dtype), t.shape) for x, t in zip(operands, self.types)]
-        results = self.primitive.bind(*shaped, **self.primitive.get_bind_params(dict(self.params)))
-        return list(results) if self.primitive.multiple_results else [results]
+        return self.operation(*shaped)
 
 
 class Defined(NamedTuple):
@@ -74,7 +70,7 @@ def range_of(constraint: Constraint) -> Bounds:
 
 def _constant(value: Any, aval: Any) -> Expression:
     is_float = jnp.issubdtype(aval.dtype, jnp.floating)
-    if isinstance(value, jax.core.Tracer) or not jnp.issubdtype(aval.dtype, jnp.number):
+    if isinstance(value, Tracer) or not jnp.issubdtype(aval.dtype, jnp.number):
         return node("literal", detail=Source(id(value), Bounds(), not aval.shape, value))
     array = np.asarray(value, aval.dtype)
     if is_float and not array.ndim and np.isfinite(array):
@@ -119,7 +115,6 @@ def _log(u: Expression) -> Defined:
 # Each gives None where it does not apply.
 _RULES: dict[str, Callable[..., Expression | Defined | None]] = {
     "add": lambda a, b: a + b,
-    "add_any": lambda a, b: a + b,
     "sub": lambda a, b: a - b,
     "mul": lambda a, b: a * b,
     "neg": lambda a: -a,
@@ -158,32 +153,14 @@ _RULES: dict[str, Callable[..., Expression | Defined | None]] = {
 _ROOTS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3}
 
 
-def function_name(equation: Any) -> str:
-    """The name of a primitive, or of the function of JAX's that it calls."""
-    inner = equation.params.get("call_jaxpr") or equation.params.get("jaxpr")
-    if equation.primitive.name in ("jit", "custom_jvp_call") and _JAX in str(
-        inner.jaxpr.debug_info.func_src_info
-    ):
-        return str(equation.params.get("name") or inner.jaxpr.debug_info.func_name)
-    return str(equation.primitive.name).removeprefix("gexp_")
-
-
 class Reader:
     """If `positive_bases`, a negative base may be raised only to a whole constant."""
 
     def __init__(self, *, positive_bases: bool = False) -> None:
         self.positive_bases = positive_bases
 
-    def __call__(self, traced: Any, operands: Sequence[Defined]) -> list[Defined]:
-        jaxpr = traced.jaxpr
-        known: dict[Any, Defined] = dict(zip(jaxpr.invars, operands))
-        known.update(
-            (v, Defined(_constant(value, v.aval))) for v, value in zip(jaxpr.constvars, traced.consts)
-        )
-        read = lambda v: Defined(_constant(v.val, v.aval)) if isinstance(v, Literal) else known[v]
-        for equation in jaxpr.eqns:
-            known.update(zip(equation.outvars, self._apply(equation, [read(v) for v in equation.invars])))
-        return [read(v) for v in jaxpr.outvars]
+    def __call__(self, traced: Trace, operands: Sequence[Defined]) -> list[Defined]:
+        return traced.replay(operands, lambda constant: Defined(_constant(*constant)), self._apply)
 
     def _power(self, base: Expression, exponent: Expression) -> Expression | Defined | None:
         if exponent.op == "literal" and (known := algebra.bounds(exponent)).lower == known.upper:
@@ -200,35 +177,36 @@ class Reader:
             return Defined(exp(exponent * logarithm.value), logarithm.conditions)
         return None
 
-    def _known(self, equation: Any, name: str, values: list[Expression]) -> Expression | Defined | None:
-        operand = equation.invars[0].aval if equation.invars else None
+    def _known(self, step: Step, name: str, values: list[Expression]) -> Expression | Defined | None:
+        operand, result = step.operands[0].type if step.operands else None, step.results[0].type
         if name == "convert_element_type" and values[0].op == "literal" and values[0].detail.is_scalar:
-            is_known = not isinstance(values[0].detail.value, jax.core.Tracer)
-            return _constant(values[0].detail.value, equation.outvars[0].aval) if is_known else None
-        if operand is None or operand.dtype != equation.outvars[0].aval.dtype:
+            is_known = not isinstance(values[0].detail.value, Tracer)
+            return _constant(values[0].detail.value, result) if is_known else None
+        if operand is None or operand.dtype != result.dtype:
             return None
         if name in ("convert_element_type", "copy") or (name == "broadcast_in_dim" and not operand.shape):
             return values[0]
         if name in ("pow", "integer_pow", *_ROOTS) and (name != "cbrt" or sign(values[0]) > 0):
-            constant = _ROOTS.get(name, equation.params.get("y"))
+            constant = _ROOTS.get(name, step.operation.params.get("y"))
             return self._power(values[0], values[1] if constant is None else expression(constant))
         return _RULES[name](*values) if name in _RULES else None
 
-    def _apply(self, equation: Any, operands: list[Defined]) -> list[Defined]:
-        name, values = function_name(equation), [operand.value for operand in operands]
-        if equation.primitive.name == "jit" and name in ("jit", *_OPENED):
-            return self(equation.params["jaxpr"], operands)
-        if equation.primitive.name == MARK and equation.params["meaning"] in ("exact", "guarded"):
+    def _apply(self, step: Step, operands: list[Defined]) -> list[Defined]:
+        operation, values = step.operation, [operand.value for operand in operands]
+        name = operation.function_name
+        if operation.is_compiled_call and name in ("jit", *_OPENED):
+            return self(operation.called, operands)
+        if operation.name == MARK and operation.params["meaning"] in ("exact", "guarded"):
             return operands[-1:]  # the whole formula gets a guard of its own
-        if len(equation.outvars) == 1 and equation.outvars[0].aval.dtype == jnp.result_type(float):
-            if name == "select_n" and equation.invars[0].aval.dtype == bool and len(values) == 3:
+        if len(step.results) == 1 and step.results[0].type.dtype == jnp.result_type(float):
+            if name == "select_n" and step.operands[0].type.dtype == bool and len(values) == 3:
                 check = select(values[0], operands[1].check, operands[2].check)
                 return [Defined(_normal_cdf(*values), frozenset([check]) - {ZERO})]
-            if (found := self._known(equation, name, values)) is not None:
+            found = self._known(step, name, values)
+            if found is not None:
                 found = found if isinstance(found, Defined) else Defined(found)
                 return [Defined(found.value, found.conditions.union(*(o.conditions for o in operands)))]
-        types = tuple(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
-        call = Call(equation.primitive, tuple(equation.params.items()), types)
+        call = Call(operation, tuple(plain_type(operand.type) for operand in step.operands))
         args = [operand.value + operand.check for operand in operands]
-        op = name if name == equation.primitive.name and name not in ("exp", "log", *_RULES) else "call"
-        return [Defined(node(op, *args, numbers=(i,), detail=call)) for i in range(len(equation.outvars))]
+        op = name if name == operation.name and name not in ("exp", "log", *_RULES) else "call"
+        return [Defined(node(op, *args, numbers=(i,), detail=call)) for i in range(len(step.results))]

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from gexp_jax.errors import SpecificationError
+from gexp_jax.numerics.adapter.traces import trace_of
 from gexp_jax.numerics.compiler.stabiliser import algebra
 from gexp_jax.numerics.compiler.stabiliser.algebra import exp, log
 from gexp_jax.numerics.compiler.stabiliser.expression import (
@@ -42,7 +43,7 @@ def _by_jax(item: Expression, slopes: list[Expression]) -> Expression:
         value, change = jax.jvp(of_moving, [arguments[i] for i in moving], list(arguments[count:]))
         return change if jnp.issubdtype(value.dtype, jnp.floating) else 0.0
 
-    traced = jax.make_jaxpr(tangent)(*types, *(types[i] for i in moving))
+    traced = trace_of(tangent, *types, *(types[i] for i in moving))
     return Reader()(traced, [Defined(part) for part in (*item.args, *(slopes[i] for i in moving))])[0].value
 
 
