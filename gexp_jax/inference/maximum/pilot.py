@@ -31,6 +31,7 @@ _FURTHEST = 40.0  # in units from the usual peak; a climb from further out fails
 _MOST_CANDIDATES = 600
 _REACH, _REACH_FAR_OUT = 1.5, 0.4  # a start serves this many units around it, and this share of its distance
 _STARTS_FOR_EACH_PARAMETER = 3
+_SAME_PLACE, _RIVAL_REACH = 0.3, 0.8  # in units: two peaks of one sample can lie far closer than `_REACH`
 _NOISY = 1.2  # a start is not followed if that scatters the peaks this many times as much
 _HEAVY = 100.0  # the weight of the landmarks of a sample that was missed
 
@@ -112,21 +113,36 @@ def _usual_peak(candidates: _Candidates) -> np.ndarray:
     return np.median(peaks.offset[are_near[np.argmax(are_near @ np.exp(-peaks.drop))]], axis=0)
 
 
+def _covering(places: np.ndarray, weights: np.ndarray, reach: np.ndarray, most: int) -> list[int]:
+    """Greedily, the places that serve the most weight of those that are not served yet."""
+    serves, unserved, chosen = _distances(places, places) < reach, weights, []
+    while unserved.any() and len(chosen) < most:
+        chosen.append(int(np.argmax(serves @ unserved)))
+        unserved = unserved * ~serves[chosen[-1]]
+    return chosen
+
+
+def _has_rival_peak(candidates: _Candidates) -> np.ndarray:
+    """Whether each is one of several peaks of its sample."""
+    counts = np.bincount(candidates.sample, candidates.is_peak)
+    return candidates.is_peak & (counts[candidates.sample] > 1)  # type: ignore[no-any-return]
+
+
 def _chosen(candidates: _Candidates, was_missed: np.ndarray, start: np.ndarray, box: Box) -> np.ndarray:
-    """Greedily, the candidates that serve the most weight of those that are not served yet."""
+    """The usual peak, starts for the ridges and peaks far from it, and starts for rival peaks near it."""
     centre = _usual_peak(candidates)
     places = (candidates.offset - centre) / box.units(np.median(start, axis=1) + centre)
     weights = np.exp(-candidates.drop) * np.where(was_missed[candidates.sample], _HEAVY, 1)
     distance = abs(places).max(1, initial=0)
-    useful = np.flatnonzero((distance > _REACH) & (distance < _FURTHEST))
-    useful = useful[np.argsort(-weights[useful], kind="stable")[:_MOST_CANDIDATES]]
-    reach = np.maximum(_REACH, _REACH_FAR_OUT * distance[useful])
-    serves, unserved, starts = _distances(places[useful], places[useful]) < reach, weights[useful], [centre]
-    while unserved.any() and len(starts) < _STARTS_FOR_EACH_PARAMETER * len(centre):
-        best = np.argmax(serves @ unserved)
-        starts.append(candidates.offset[useful[best]])
-        unserved = unserved * ~serves[best]
-    return np.stack(starts, 1).astype(start.dtype)
+
+    far = np.flatnonzero((distance > _REACH) & (distance < _FURTHEST))
+    far = far[np.argsort(-weights[far], kind="stable")[:_MOST_CANDIDATES]]
+    reach = np.maximum(_REACH, _REACH_FAR_OUT * distance[far])
+    far = far[_covering(places[far], weights[far], reach, _STARTS_FOR_EACH_PARAMETER * len(centre) - 1)]
+
+    near = np.flatnonzero(_has_rival_peak(candidates) & (distance > _SAME_PLACE) & (distance < 2 * _REACH))
+    near = near[_covering(places[near], weights[near], np.full(len(near), _RIVAL_REACH), len(centre))]
+    return np.column_stack([centre, *candidates.offset[far], *candidates.offset[near]]).astype(start.dtype)
 
 
 def _spread(points: np.ndarray) -> np.ndarray:

@@ -139,3 +139,14 @@ def test_a_ridge_is_followed_to_its_limit_law():
 
     assert fit.status == "no_finite_maximum"
     assert fit.loglik == pytest.approx(climbed(limit, np.log([0.6, 7.0, 1.7]))[1], abs=1e-4)
+
+
+@pytest.mark.slow
+def test_learned_starts_tell_apart_two_peaks_that_lie_close_together():
+    """A transmuted family often has a peak on each side of its base, which is t = 0."""
+    base = "(1 - exp(-c (exp(lam x) - 1)))"
+    family = gx.Family.from_cdf(f"(1 + t) {base} - t {base}^2", t=gx.interval(-1, 1))
+    samples = gx.batch(np.asarray(family.sample(3, (512, 50), t=0.1, c=0.7, lam=1.2)))
+    usual, thorough = gx.mle(family, samples), gx.mle(family, samples, search="global")
+    assert (usual.status == "ok").mean() > 0.7
+    assert not np.any((usual.status == "ok") & (thorough.loglik > usual.loglik + 1e-4))
