@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gexp_jax.assess.fitting import single_sample
+from gexp_jax.assess.risk_sets import empty_risk_set
 from gexp_jax.errors import DataError
 from gexp_jax.inference.results import Tabular, check_level
 from gexp_jax.numerics.pytree import ArrayLike, Numbers
@@ -120,15 +121,8 @@ def kaplan_meier(data: Any, *, level: float = 0.95) -> KaplanMeier:
         power = np.exp(np.where(spread == 0, 0, z * spread / -np.log(survival)))
         bands = survival * spread, survival**power, survival ** (1 / power)
 
-    state, message = Status.OK, Status.OK.message
-    # Those at risk at the next time, less those who enter strictly between the two.
-    staying = _total_from(exit_, count, time[1:]) - _total_from(entry, count, np.nextafter(time[:-1], np.inf))
-    if (gaps := time[:-1][staying <= 1e-12 * at_risk[1:]]).size:
-        state = Status.UNDEFINED
-        message = (
-            f"No unit is at risk just after time {gaps[0]:g}, though more enter later, so the curve says "
-            "nothing from there on. Keep only the units that enter later, or fit a family."
-        )
+    gap = empty_risk_set(table)
+    state, message = (Status.UNDEFINED, gap) if gap else (Status.OK, Status.OK.message)
     curve = KaplanMeier(time, at_risk, failures, censored, survival, *bands, float(level), state, message)
     warn_unless_ok(curve, "kaplan_meier")
     return curve

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gexp_jax.assess.fitting import single_sample
+from gexp_jax.assess.risk_sets import empty_risk_set
 from gexp_jax.inference.results import Tabular
 from gexp_jax.numerics.pytree import ArrayLike, Numbers
 from gexp_jax.status import Status, warn_unless_ok
@@ -52,7 +53,8 @@ class Turnbull(Tabular):
 def turnbull(data: Any) -> Turnbull:
     """The nonparametric maximum likelihood estimate of survival, for interval-censored and truncated data.
 
-    For exact and right-censored times it is the Kaplan-Meier curve.
+    For exact and right-censored times it is the Kaplan-Meier curve. Like that, it is `undefined` if
+    truncation leaves a time at which no unit is at risk.
 
     Parameters
     ----------
@@ -116,6 +118,9 @@ def turnbull(data: Any) -> Turnbull:
     message = (
         state.message if state is Status.OK else "The masses are still moving, so the curve is only rough."
     )
+    gap = empty_risk_set(table)
+    if gap:
+        state, message = Status.UNDEFINED, gap
     curve = Turnbull(
         starts[kept], ends[kept], mass[kept] / mass[kept].sum(), float(entry.min()), state, message
     )
