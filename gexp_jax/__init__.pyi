@@ -39,7 +39,9 @@ from .families.catalogue import LogLogistic as LogLogistic
 from .families.catalogue import Lognormal as Lognormal
 from .families.catalogue import Lomax as Lomax
 from .families.catalogue import PowerFunction as PowerFunction
+from .families.catalogue import PrenticeGamma as PrenticeGamma
 from .families.catalogue import Rayleigh as Rayleigh
+from .families.catalogue import SignedGompertz as SignedGompertz
 from .families.catalogue import Weibull as Weibull
 from .families.family import Family as Family
 from .families.generators import exponentiate as exponentiate

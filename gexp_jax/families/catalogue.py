@@ -13,11 +13,20 @@ from gexp_jax.families.definition import Definition
 from gexp_jax.families.family import Ends, Family
 from gexp_jax.families.generators import exponentiate, geometric
 from gexp_jax.families.limits import Limit
+from gexp_jax.families.prentice import PrenticeAtTime
 from gexp_jax.families.support import Params
 from gexp_jax.numerics.constraints import positive, real
 from gexp_jax.numerics.incomplete import log_gamma_tails
 from gexp_jax.numerics.pytree import Array
-from gexp_jax.numerics.special import log1mexp, log1mexp_exp, log1mexp_exp_excess, log_neg_log, log_normal_cdf
+from gexp_jax.numerics.special import (
+    exprel,
+    log1mexp,
+    log1mexp_exp,
+    log1mexp_exp_excess,
+    log1p,
+    log_neg_log,
+    log_normal_cdf,
+)
 
 
 def _keyed(definition: Definition, key: str) -> Definition:
@@ -226,6 +235,48 @@ Chen = _printed("chen", "1 - exp(lam (1 - exp(x^beta)))")
 GeneralizedGamma = _printed("generalized-gamma", "gammainc(alpha, (lam x)^beta)")
 Kumaraswamy = _printed("kumaraswamy", "1 - (1 - x^a)^b", (0, 1))
 
+
+def _prentice_start(mean: Array, sd: Array) -> dict[str, Array]:
+    return {**_lognormal_start(mean, sd), "Q": jnp.full_like(mean, 0.5)}
+
+
+PrenticeGamma = _tuned(
+    Family.from_logpdf(
+        lambda x, mu, sigma, Q: PrenticeAtTime(x, mu, sigma, Q).logpdf(), mu=real, sigma=positive, Q=real
+    )
+    .with_functions(
+        logcdf=lambda x, mu, sigma, Q: PrenticeAtTime(x, mu, sigma, Q).log_tail(upper=False),
+        logsf=lambda x, mu, sigma, Q: PrenticeAtTime(x, mu, sigma, Q).log_tail(upper=True),
+        log_hazard=lambda x, mu, sigma, Q: PrenticeAtTime(x, mu, sigma, Q).log_hazard(upper=True),
+        log_reversed_hazard=lambda x, mu, sigma, Q: PrenticeAtTime(x, mu, sigma, Q).log_hazard(upper=False),
+    )
+    .with_hints(start=_prentice_start),
+    "prentice-gamma",
+)
+
+
+def _gompertz_logsf(x: Array, a: Array, b: Array) -> Array:
+    return -a * x * exprel(b * x)
+
+
+def _gompertz_inverse(log_q: Array, a: Array, b: Array) -> Array:
+    """log(1 + b t) / b, where t is the quantile at b = 0. With a falling hazard, some units never fail."""
+    at_zero = -log1mexp(-log_q) / a
+    is_reached = b * at_zero > -1
+    return jnp.where(is_reached, at_zero / exprel(log1p(jnp.where(is_reached, b * at_zero, 0))), jnp.inf)
+
+
+SignedGompertz = _tuned(
+    Family.from_logsf(_gompertz_logsf, a=positive, b=real)
+    .with_functions(
+        logpdf=lambda x, a, b: jnp.log(a) + b * x + _gompertz_logsf(x, a, b),
+        log_hazard=lambda x, a, b: jnp.log(a) + b * x,
+        inverse_logcdf=_gompertz_inverse,
+    )
+    .with_hints(start=lambda mean, sd: {"a": 1 / mean, "b": 0.1 / (mean + sd)}),
+    "signed-gompertz",
+)
+
 BY_NAME = {
     family.name: family
     for family in (
@@ -243,5 +294,6 @@ BY_NAME = {
             LogLogistic,
         ),
         *(PowerFunction, Rayleigh, Gompertz, Lomax, BurrXII, Lindley, Chen, GeneralizedGamma, Kumaraswamy),
+        *(PrenticeGamma, SignedGompertz),
     )
 }

@@ -13,6 +13,11 @@ PRINTED = {
     "eeg": "F(x) = (1 - exp(-lam x))^alpha / (1 - p (1 - (1 - exp(-lam x))^alpha))",
     "gamma": "f(x) = lam^alpha x^(alpha - 1) exp(-lam x) / gamma(alpha)",
     "lognormal": "f(x) = exp(-(log(x) - mu)^2 / (2 sigma^2)) / (x sigma sqrt(2 pi))",
+    "prentice-gamma": (
+        "f(x) = abs(Q)^(1 - 2/Q^2) exp((Q (log(x) - mu)/sigma - exp(Q (log(x) - mu)/sigma))/Q^2) "
+        "/ (sigma x gamma(1/Q^2))"
+    ),
+    "signed-gompertz": "F(x) = 1 - exp(-(a/b) (exp(b x) - 1))",
 }
 """The built-in families that are computed in another form, as papers print them."""
 

@@ -20,7 +20,8 @@ from gexp_jax.numerics.pytree import Array
 
 _NODES = np.linspace(0, 1, 72)
 _FIRST = -3.45  # of the variable v in s = exp(v - exp(-v)), where the weights fall below 1e-15
-_DEPTH = 38.0
+DEPTH = 38.0
+"""How far a log integrand falls before the rest is below a rounding."""
 _STIRLING_FROM = 300.0  # where two terms of the series leave less than 1e-15
 
 
@@ -42,7 +43,7 @@ def log_beta(a: Array, b: Array) -> Array:
     return gammaln(small) - jnp.where(is_huge, by_series, gammaln(moderate + small) - gammaln(moderate))
 
 
-def _log_integral(fall: Callable[[Array], Array], width: Array, reach: Array) -> Array:
+def log_integral_of_fall(fall: Callable[[Array], Array], width: Array, reach: Array) -> Array:
     """log of the integral of exp(-fall(s)) over s > 0, which varies over `width` and ends by `reach`."""
     width, reach = (lax.stop_gradient(x)[..., None] for x in (width, reach))
     span = special.log(reach / width) + 0.1 - _FIRST
@@ -65,14 +66,14 @@ def log_gamma_tails(a: Array, log_y: Array) -> tuple[Array, Array]:
     y = jnp.exp(t)
     is_lower = y < jnp.maximum(a, 1)
     side, slope = jnp.where(is_lower, -1.0, 1.0)[..., None], abs(y - a)
-    quadratic = 2 * _DEPTH / (slope + jnp.sqrt(slope**2 + 2 * _DEPTH * y))
+    quadratic = 2 * DEPTH / (slope + jnp.sqrt(slope**2 + 2 * DEPTH * y))
     reach = jnp.where(
         is_lower,
-        jnp.minimum((_DEPTH + y) / a, jnp.where(quadratic < 1, 1.3 * quadratic, jnp.inf)),
-        jnp.minimum(quadratic, jnp.log1p(1.2 * _DEPTH / y + quadratic)),
+        jnp.minimum((DEPTH + y) / a, jnp.where(quadratic < 1, 1.3 * quadratic, jnp.inf)),
+        jnp.minimum(quadratic, jnp.log1p(1.2 * DEPTH / y + quadratic)),
     )
     fall = lambda s: y[..., None] * special.expm1(side * s) - a[..., None] * side * s
-    tail = a * t - y - gammaln(a) + _log_integral(fall, 1 / jnp.maximum(slope + jnp.sqrt(y), 1), reach)
+    tail = a * t - y - gammaln(a) + log_integral_of_fall(fall, 1 / jnp.maximum(slope + jnp.sqrt(y), 1), reach)
     lower, upper = _both(jnp.where(vanishes, -jnp.inf, tail), jnp.where(vanishes, log_y < 0, is_lower))
     return standing_for("log_gammainc", [a, log_y], lower), standing_for("log_gammaincc", [a, log_y], upper)
 
@@ -98,8 +99,8 @@ def _log_beta_tails(a: Array, b: Array, log_y: Array, log_rest: Array) -> tuple[
     log_y = jnp.where(vanishes, -1, log_y)
     y, rest = jnp.exp(log_y), jnp.exp(log_rest)
     slope, curvature = abs(a * rest - b * y), (a + b) * y * rest
-    quadratic = 2 * _DEPTH / (slope + jnp.sqrt(slope**2 + 2 * _DEPTH * curvature))
-    reach = jnp.minimum((_DEPTH - (a + b) * log_rest) / a, jnp.where(quadratic < 1, 1.3 * quadratic, jnp.inf))
+    quadratic = 2 * DEPTH / (slope + jnp.sqrt(slope**2 + 2 * DEPTH * curvature))
+    reach = jnp.minimum((DEPTH - (a + b) * log_rest) / a, jnp.where(quadratic < 1, 1.3 * quadratic, jnp.inf))
 
     def fall(s: Array) -> Array:
         # a s + (a + b) log(rest + y exp(-s)), in whichever form does not cancel.
@@ -109,7 +110,7 @@ def _log_beta_tails(a: Array, b: Array, log_y: Array, log_rest: Array) -> tuple[
         return jnp.where(p < 0.8, shrunk, grown + (first + second) * jnp.maximum(s - 600, 0))
 
     constant = a * log_y + b * log_rest - log_beta(a, b)
-    tail = constant + _log_integral(fall, 1 / jnp.maximum(slope + jnp.sqrt(curvature), 1), reach)
+    tail = constant + log_integral_of_fall(fall, 1 / jnp.maximum(slope + jnp.sqrt(curvature), 1), reach)
     return _both(jnp.where(vanishes, -jnp.inf, tail), is_lower)
 
 

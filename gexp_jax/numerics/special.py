@@ -212,6 +212,7 @@ def _exprel_derivative(order: int) -> Unary:
 
 exprel = _exprel_derivative(0)
 """(exp(z) - 1) / z. It is quicker than the exponential of `log_exprel`."""
+exprel_slope = _exprel_derivative(1)
 
 
 def log_neg_log(log_p: Array, log_complement: Array) -> Array:

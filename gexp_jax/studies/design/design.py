@@ -16,7 +16,7 @@ from gexp_jax.data.reading.text import PathLike, name_of, read_toml
 from gexp_jax.data.sample import Sample
 from gexp_jax.data.schemes.scheme import endless_test
 from gexp_jax.errors import SpecificationError, suggest
-from gexp_jax.families.catalogue import BY_NAME
+from gexp_jax.families.catalogue import BY_NAME, SignedGompertz
 from gexp_jax.families.family import Family, drawable
 from gexp_jax.families.lookup import find_family, named_after
 from gexp_jax.families.parametric import Parametric
@@ -307,12 +307,10 @@ def _check_suitability(procedure: Procedure, cells: Sequence[Cell]) -> None:
             with under("truth"):
                 drawable(procedure.generator, dict(truth))
         for cell in (cell for cell in cells if cell.truth_prior is None and cell.scheme.kind == "complete"):
-            # Only a user's family can have mass at infinity, and the others need not wait for a compilation.
+            # The other built-in families have no mass at infinity, and need not wait for a compilation.
             law = procedure.generator
-            if (
-                law.definition.key not in BY_NAME
-                and law.logsf(1e300, **{k: cell.truth[k] for k in law.parameters}) > -9
-            ):
+            may_never_fail = law.definition.key not in BY_NAME or law.definition == SignedGompertz.definition
+            if may_never_fail and law.logsf(1e300, **{k: cell.truth[k] for k in law.parameters}) > -9:
                 raise endless_test(cell.scheme, law.name)
     for cell in {id(cell.truth_prior): cell for cell in cells}.values():
         with under("truth"):
