@@ -72,9 +72,12 @@ def _as_regression(null: Maximum, larger: Regression, data: Any) -> dict[str, fl
                 len(matrix),
                 larger.definition.space[name].unconstrain(np.float64(known[name])) if name in known else 0.0,
             )
+        predictor = predictor - matrix @ [larger.fixed.get(coefficient, 0.0) for coefficient in names]
+        is_free = np.array([coefficient not in larger.fixed for coefficient in names])
         # Small columns must not be lost beside large ones.
-        sizes = np.linalg.norm(matrix, axis=0)
-        found |= dict(zip(names, np.linalg.lstsq(matrix / sizes, predictor)[0] / sizes))
+        sizes = np.linalg.norm(matrix[:, is_free], axis=0)
+        solution = np.linalg.lstsq(matrix[:, is_free] / sizes, predictor)[0] / sizes
+        found |= dict(zip(itertools.compress(names, is_free), solution))
     return found
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 import warnings
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
@@ -72,6 +73,7 @@ def with_data(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def reading_first(data: str, **options: Any) -> None:
         from gexp_jax.data.reading.read import read
+        from gexp_jax.model.regression.regression_model import sample_for
 
         flags = {name: options.pop(name, None) for name in _FLAGS}
 
@@ -82,12 +84,15 @@ def with_data(command: Callable[..., None]) -> Callable[..., None]:
                 flags["cause"] = flags["cause"] or selector.column
             with warnings.catch_warnings(record=True, action="always") as caught:
                 sample = read(data, covariates=names, **flags)
-            if selector and selector.are_causes and flags["cause"] in sample.covariates:
-                sample = sample._with_covariates(
-                    lambda table: {**table, selector.column: table[flags["cause"]]}
-                )
+                if selector and selector.are_causes and flags["cause"] in sample.covariates:
+                    sample = sample._with_covariates(
+                        lambda table: {**table, selector.column: table[flags["cause"]]}
+                    )
+                if model:
+                    sample_for(model, sample)  # warns of labels that are spelled nearly alike
             for warning in caught:
                 notify(f"warning: {warning.message}")
+                warnings.filterwarnings("ignore", re.escape(str(warning.message)))
             return Reading(sample, [str(warning.message) for warning in caught])
 
         command(read_for, **options)

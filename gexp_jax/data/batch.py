@@ -1,5 +1,7 @@
 """`Batch`: many data sets that an estimator fits in one call."""
 
+import copy
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,11 +9,45 @@ import jax
 import numpy as np
 
 from gexp_jax.data import checks
-from gexp_jax.data.covariates import aligned
+from gexp_jax.data.covariates import aligned, is_categorical
 from gexp_jax.data.rows import KINDS, Rows
 from gexp_jax.data.sample import Sample
 from gexp_jax.errors import DataError
-from gexp_jax.numerics.pytree import is_traced, pytree
+from gexp_jax.numerics.pytree import Aside, is_traced, pytree, static
+
+
+@pytree
+class Frames:
+    """Tables that stacking would spoil, as they differ in length or hold categories. They are kept whole."""
+
+    positions: Any
+    tables: Aside = static()
+
+    def stacked(self) -> Any:
+        """As a `Model` takes them."""
+        tables = [self.tables.value[position] for position in self.positions]
+        if _differ_in_length(tables):
+            raise DataError("A Model takes arrays, and these tables are of different sizes.")
+        return _stacked_columns(tables)
+
+
+def _differ_in_length(tables: Sequence[Any]) -> bool:
+    first_columns = [column for table in tables for _, column in itertools.islice(table.items(), 1)]
+    return len({len(c) for c in first_columns if isinstance(c, list) or getattr(c, "shape", ()) != ()}) > 1
+
+
+def _stacked_columns(tables: Sequence[Any]) -> Any:
+    arrays = [{str(name): np.asarray(column) for name, column in table.items()} for table in tables]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *arrays)
+
+
+def _must_stay_whole(tables: Sequence[Any]) -> bool:
+    if not all(hasattr(table, "columns") or isinstance(table, dict) for table in tables):
+        return False
+    if not all(hasattr(table, "items") for table in tables):
+        return False
+    has_categories = any(is_categorical(column) for table in tables for _, column in table.items())
+    return has_categories or _differ_in_length(tables)
 
 
 @pytree
@@ -34,6 +70,8 @@ class Batch:
         part = jax.tree.map(lambda leaf: (leaf if is_traced(leaf) else np.asarray(leaf))[index], self.data)
         if isinstance(index, slice) or np.ndim(index):
             return Batch(part)
+        if isinstance(part, Frames):
+            return part.tables.value[part.positions]
         return part.trimmed() if isinstance(part, Sample) and not is_traced(part) else part
 
     def __iter__(self) -> Iterator[Any]:
@@ -66,6 +104,8 @@ def batch(data: Any) -> Batch:
     if isinstance(data, list):
         if not data:
             raise DataError("The batch is empty: give at least one sample.")
+        if _must_stay_whole(data):
+            return Batch(Frames(np.arange(len(data)), Aside([copy.deepcopy(table) for table in data])))
         if hasattr(data[0], "columns"):
             data = [{str(name): frame[name].to_numpy() for name in frame.columns} for frame in data]
         if isinstance(data[0], dict | tuple):

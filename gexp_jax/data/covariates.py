@@ -1,6 +1,8 @@
 """The other columns of a sample. Each is an array over its rows, so that it follows them everywhere."""
 
-from collections.abc import Mapping, Sequence
+import graphlib
+import itertools
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ from gexp_jax.numerics.pytree import Array, is_traced, pytree, static
 
 ROW = "#row"
 """The column that holds the number of each row as the user sees it."""
+SAMPLE = "#sample"
+"""The column that holds the position of each row's sample in the batch that a regression has learned from."""
 
 
 @pytree
@@ -21,7 +25,8 @@ class Factor:
 
     def among(self, levels: Sequence[Any]) -> "Factor":
         """The same labels as positions among more levels."""
-        places = np.array([*map(list(levels).index, self.levels), -1])
+        place_of = {level: place for place, level in enumerate(levels)}
+        places = np.array([*(place_of[level] for level in self.levels), -1])
         return Factor(places[np.asarray(self.codes).astype(int)], tuple(levels))
 
 
@@ -32,11 +37,17 @@ def _is_missing(value: Any) -> bool:
     return value is None or str(value).strip() in ("", "nan", "NA", "<NA>", "NaT")
 
 
+def is_categorical(values: Any) -> bool:
+    """Whether pandas holds these as labels, which they stay even if they look like numbers."""
+    return hasattr(getattr(values, "array", values), "categories")
+
+
 def as_column(values: Any, *, copy: bool = True) -> Array | Factor:
     """Numbers as floats, dates as days since 1970, and anything else as labels."""
     if isinstance(values, Factor) or is_traced(values):
         return values
-    if hasattr(categorical := getattr(values, "array", values), "categories"):
+    if is_categorical(values):
+        categorical = getattr(values, "array", values)
         return Factor(np.asarray(categorical.codes), tuple(categorical.categories.tolist()))
     array = np.asarray(values, None if hasattr(values, "dtype") else object)
     if array.dtype.kind in "mM":
@@ -90,6 +101,21 @@ def labels_of(column: Array | Factor) -> np.ndarray:
     return values.astype(np.int64) if np.all((values == np.round(values)) & (abs(values) < 2**53)) else values
 
 
+def _merged_levels(orders: Collection[tuple[Any, ...]]) -> list[Any]:
+    """In an order that agrees with each of these, if there is one, since the first level is the baseline."""
+    by_text = sorted({level for order in orders for level in order}, key=str)
+    if all(list(order) == sorted(order, key=str) for order in orders):
+        return by_text
+    sorter = graphlib.TopologicalSorter[Any](dict.fromkeys(by_text, ()))
+    for order in orders:
+        for earlier, later in itertools.pairwise(order):
+            sorter.add(later, earlier)
+    try:
+        return list(sorter.static_order())
+    except graphlib.CycleError:
+        return by_text
+
+
 def aligned(tables: Sequence[Covariates | None]) -> list[Any]:
     """With just the columns that all have, and with the same levels."""
     if not all(present := [table or {} for table in tables]):
@@ -98,9 +124,10 @@ def aligned(tables: Sequence[Covariates | None]) -> list[Any]:
     for name in (name for name in present[0] if all(name in table for table in present)):
         columns = [table[name] for table in present]
         if all(isinstance(column, Factor) for column in columns):
-            levels = list(dict.fromkeys(level for column in columns for level in column.levels))
-            if len({column.levels for column in columns}) > 1:
-                columns = [column.among(sorted(levels, key=str)) for column in columns]
+            orders = dict.fromkeys(column.levels for column in columns)
+            if len(orders) > 1:
+                levels = _merged_levels(orders)
+                columns = [column.among(levels) for column in columns]
         elif any(isinstance(column, Factor) for column in columns):
             continue
         for result, column in zip(results, columns):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax.data import checks
-from gexp_jax.data.covariates import ROW, labels_of
+from gexp_jax.data.covariates import ROW, SAMPLE, labels_of
 from gexp_jax.data.rows import KINDS, Rows, from_bounds, from_times
 from gexp_jax.errors import DataError
 from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, is_traced
@@ -148,7 +148,8 @@ class Sample:
         >>> gx.Sample([3.0, 5.0], covariates={"arm": ["a", "b"]}).covariates
         {'arm': array(['a', 'b'], dtype=object)}
         """
-        return {name: labels_of(column) for name, column in self.trimmed()._columns().items() if name != ROW}
+        columns = self.trimmed()._columns()
+        return {name: labels_of(column) for name, column in columns.items() if name not in (ROW, SAMPLE)}
 
     def _columns(self) -> dict[str, Any]:
         """The covariates of every kind of row, end to end."""

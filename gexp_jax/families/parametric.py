@@ -51,6 +51,11 @@ class Parametric(abc.ABC):
         """Whether a lifetime has no law until they are given."""
         return bool(self.hints.selector and not self.hints.selector.are_causes)
 
+    @property
+    def _samples_apart(self) -> int:
+        """The number of samples in its batch if a unit's row of the design differs among them; else 0."""
+        return 0
+
     def _law_at(self, params: Mapping[str, Array], row: Array) -> tuple[Definition, Mapping[str, Array]]:
         """The law of one unit and its parameters. `row` is the unit's row of the design, or None."""
         return self.lifetime_law("This"), params if row is None else {**params, SELECTED: row[-1]}

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from gexp_jax.numerics.arguments import PROBABILITY, number_in
 from gexp_jax.numerics.blocks import block_size, map_blocks
-from gexp_jax.numerics.pytree import Array, Numbers, OptionalNumbers, pytree, show, static
+from gexp_jax.numerics.pytree import Array, Aside, Numbers, OptionalNumbers, is_traced, pytree, show, static
 from gexp_jax.status import BOUNDARY, Status, StatusArray, from_code
 
 if TYPE_CHECKING:
@@ -43,9 +44,10 @@ class Tabular:
 
 @pytree
 class Estimate(Tabular):
-    """One estimate, or one for each replicate of a batch and each time of a curve.
+    """One estimate, or one for each replicate of a batch and each time of a curve, or row of a frame.
 
     `value` is NaN where the quantity has no meaning, and `unchecked` is what the formula gave regardless.
+    A mean or a quantile that is infinite at the maximum has the value inf and the status `undefined`.
     `stderr`, `lower` and `upper` belong to maximum likelihood. `error` is a method's own numerical or Monte
     Carlo error. `at` holds the times, or probabilities, of a curve.
 
@@ -68,6 +70,11 @@ class Estimate(Tabular):
     loss: str | None = static(default=None)
     note: str = static(default="")
     at: OptionalNumbers = None
+    _covariates: Aside = static(default=Aside({}))  # of each value, if the target was given a table of units
+
+    def _along(self, target: Any, model: Any) -> "Estimate":
+        """With the times and the covariates that its values belong to."""
+        return replace(self, at=target.curve, _covariates=Aside(target.covariates_along(model)))
 
     @property
     def status(self) -> Status | StatusArray:
@@ -82,10 +89,15 @@ class Estimate(Tabular):
     def message(self) -> str:
         """What the status means here, and what to try."""
         status = self.status
+        if not is_traced(self.value) and np.any(self.value == np.inf):
+            return self.note if isinstance(status, Status) else f"{status!r} {self.note}"
         return f"{self.note} {status.message}".strip() if isinstance(status, Status) else repr(status)
 
     def _columns(self) -> dict[str, Any]:
-        return tidy([self])
+        columns = tidy([self])
+        for name, values in self._covariates.value.items():
+            columns[f"given {name}" if name in columns else name] = np.resize(values, np.size(self.value))
+        return columns
 
     def __repr__(self) -> str:
         name = ", ".join(part for part in (self.target, self.method, self.loss) if part)
@@ -133,5 +145,5 @@ def over_replicates(
 
 
 def over_curve(function: Callable[[Any], Any], target: Any) -> Any:
-    """`function(target)`, mapped over the target's times if it has several."""
-    return jax.lax.map(function, target) if np.ndim(target.argument) else function(target)
+    """`function(target)`, mapped over the target's times or units if it has several."""
+    return jax.lax.map(function, target) if target.shape else function(target)

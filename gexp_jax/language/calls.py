@@ -1,6 +1,7 @@
 """Text such as `type2(r=20)`, read as a name and its arguments. Nothing is executed."""
 
 import ast
+import re
 from typing import Any
 
 from gexp_jax.errors import SpecificationError
@@ -32,9 +33,9 @@ def read_call(text: str, example: str) -> tuple[str, list[Any], dict[str, Any]]:
 
 
 def split_outside_brackets(text: str, separator: str, most: int = -1) -> list[str]:
-    """Like `str.split`, but what is in brackets stays whole."""
+    """Like `str.split`, but what is in brackets, or in quotes after an equals sign, stays whole."""
     parts, depth = [""], 0
-    for character in text:
+    for character in re.findall(r"""='[^']*'|="[^"]*"|.""" if separator != "=" else ".", text, re.DOTALL):
         depth += (character in "([{") - (character in ")]}")
         if character == separator and depth <= 0 and len(parts) != most + 1:
             parts.append("")

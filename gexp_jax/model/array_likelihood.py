@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax.data import checks
-from gexp_jax.data.batch import Batch
+from gexp_jax.data.batch import Batch, Frames
 from gexp_jax.data.sample import Sample
 from gexp_jax.errors import DataError
 from gexp_jax.families.definition import Params
@@ -135,6 +135,8 @@ def _model_array(path: Any, leaf: Any) -> Array:
 
 def _model_data(data: Any) -> Any:
     """A user's data with every list of numbers, Series and DataFrame column as an array."""
+    if isinstance(data, Frames):
+        data = data.stacked()
     if hasattr(data, "columns"):
         data = {str(name): data[name] for name in data.columns}
     is_numbers = lambda item: (

@@ -21,6 +21,9 @@ from gexp_jax.numerics.marks import exact
 from gexp_jax.numerics.pytree import Array, pytree, static
 from gexp_jax.numerics.space import Space
 
+LEVEL_CURVATURE = 1e-7
+"""As a share of the largest curvature: a direction with less has levelled off."""
+
 
 class Ridges(NamedTuple):
     """Limits that can be reached, each with the likelihood of its law.
@@ -63,6 +66,18 @@ class Likelihood(abc.ABC):
     def ridges(self) -> "Ridges":
         """The simpler models that this one tends to."""
         return Ridges()
+
+    @property
+    def has_separate_parts(self) -> bool:
+        """Whether some units may send their parameters to infinity, and leave those of the others finite."""
+        return False
+
+    def runaway_directions(self, curvature: np.ndarray, is_running: np.ndarray) -> np.ndarray:
+        """For a single data set at the end of a ridge: as columns, the directions that move only such units.
+
+        A step of 1 along each is a moderate one. `is_running` marks the coordinates that the search saw run.
+        """
+        raise NotImplementedError
 
     def rate_for_unit_median(self, params: Params) -> Array:
         """The value of the hinted rate that makes the median 1, at these values of the other parameters."""

@@ -83,6 +83,19 @@ class SampleLikelihood(Likelihood):
         is_plain = ("exact" in self.data.rows or "narrow" in self.data.rows) and not self.data.is_truncated
         return Ridges(limits, self.hints.all_limits and is_plain) if self.criterion is terms_of else Ridges()
 
+    @property
+    def has_separate_parts(self) -> bool:
+        return bool(self.model.hints.selector) and not self._edges
+
+    def runaway_directions(self, curvature: np.ndarray, is_running: np.ndarray) -> np.ndarray:
+        """All the parameters that belong only to a group, or a cause, of which one runs away."""
+        assert self.model.hints.selector
+        owned = np.array(
+            [np.isin(self.space.names, law.space.names) for law in self.model.hints.selector.laws]
+        )
+        private = owned & (owned.sum(0) == 1)
+        return np.eye(len(is_running))[:, private[(private & is_running).any(1)].any(0)]
+
     def rate_for_unit_median(self, params: Params) -> Array:
         return self.model.definition.inverse_logcdf(
             jnp.asarray(math.log(0.5)), {**params, str(self.hints.rate): 1.0}

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from gexp_jax.data.covariates import ROW, Covariates, Factor, aligned, as_column, labels_of
+from gexp_jax.data.covariates import ROW, SAMPLE, Covariates, Factor, aligned, as_column, labels_of
+from gexp_jax.data.levels import loose_spelling, text_of
 from gexp_jax.data.reading.frames import as_sample
 from gexp_jax.data.rows import KINDS, Rows
 from gexp_jax.data.sample import Sample
@@ -20,7 +21,7 @@ _UNKNOWN = ("0", "unknown", "masked", "?")
 
 
 def column_named(table: Covariates | None, name: str) -> Any:
-    names = [key for key in table or {} if key != ROW]
+    names = [key for key in table or {} if key not in (ROW, SAMPLE)]
     if table is None or name not in names:
         known = (
             suggest(name, names) if names else "Give a DataFrame or a file, or Sample(..., covariates=...)."
@@ -33,7 +34,7 @@ def row_fault(table: Covariates, wrong: Array, problem: str) -> DataError:
     """The error for the first of the rows that are marked."""
     if ROW not in table:
         return DataError(f"In the covariates, {problem}")
-    rows = np.broadcast_to(np.asarray(table[ROW]), np.shape(wrong))[wrong]
+    rows = np.unique(np.broadcast_to(np.asarray(table[ROW]), np.shape(wrong))[wrong])
     return DataError(
         f"In row {int(rows.min())}, {problem}" + f" {len(rows) - 1} more rows are like it." * (len(rows) > 1)
     )
@@ -47,13 +48,15 @@ def selected(selector: Selector, table: Covariates | None, matters: Array = True
     if not isinstance(column, Factor):
         found, codes = np.unique(np.nan_to_num(np.asarray(column)), return_inverse=True)
         column = Factor(codes.reshape(np.shape(column)), tuple(labels_of(found).tolist()))
-    places = {str(j + 1): j for j in range(len(selector.levels))} | {
-        name.lower(): j for j, name in enumerate(selector.levels)
-    }
+    places = {str(j + 1): j for j in range(len(selector.levels))}
+    places |= {loose_spelling(name): j for j, name in enumerate(selector.levels)}
     places |= {word: -1 for word in ("", *_UNKNOWN) if selector.are_causes and word not in places}
-    labels = [*(str(level).strip().lower() for level in column.levels), ""]
-    codes = np.array([places.get(label, -2) for label in labels])[np.asarray(column.codes).astype(int)]
-    if np.any(wrong := (codes == -2) & matters):
+    exact = {name: j for j, name in enumerate(selector.levels)}  # two groups may differ only in case
+    labels = [*map(text_of, column.levels), ""]
+    known = [exact.get(label, places.get(loose_spelling(label), -2)) for label in labels]
+    codes = np.array(known)[np.asarray(column.codes).astype(int)]
+    wrong = (codes == -2) & matters
+    if np.any(wrong):
         label = labels[int(np.asarray(column.codes)[wrong][0])]
         raise row_fault(
             table or {},

@@ -1,5 +1,6 @@
 """The tables and the JSON of an analysis of one data set."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -52,7 +53,7 @@ def ridge_tables(fits: Sequence[Fit]) -> list[TextTable]:
 
 def _cell(estimate: Estimate) -> str:
     if not estimate.usable:
-        return str(estimate.status)
+        return "infinite" if estimate.value == math.inf else str(estimate.status)
     # Monte Carlo digits beyond the error are noise; an error below the digits shown says nothing.
     if estimate.error is not None and estimate.error > 1e-9 * abs(estimate.value):
         return f"{number(estimate.value, 6)} ± {number(estimate.error, 2)}"

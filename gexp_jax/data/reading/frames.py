@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gexp_jax.data.batch import Batch, batch, samples_of
+from gexp_jax.data.batch import Batch, Frames, batch, samples_of
 from gexp_jax.data.reading.table import Table
 from gexp_jax.data.reading.workbook import as_cell
 from gexp_jax.data.sample import Sample
@@ -94,6 +94,6 @@ def as_sample(data: Any, covariates: Sequence[str] = (), cause: str | None = Non
 
 def as_samples(replicates: Batch, covariates: Sequence[str] = ()) -> Sample:
     """A batch as one `Sample` with two-dimensional columns. It may hold a table of columns by name."""
-    if not isinstance(replicates.data, Mapping):
+    if not isinstance(replicates.data, Mapping | Frames):
         return samples_of(replicates)
     return samples_of(batch([as_sample(table, covariates) for table in replicates]))

@@ -20,6 +20,7 @@ from gexp_jax.numerics.special import log1mexp
 
 _QUICK = Accuracy(24, 1e-7, 1e-5)
 _PRECISE = Accuracy(128, 1e-12, 1e-9)
+_LEVEL = 1e-12  # a relative change that is only rounding
 
 
 def integral_of(
@@ -50,10 +51,23 @@ def _in_coordinate(definition: Definition, tilt: Callable[..., Array]) -> Callab
     return moved
 
 
+def _some_never_fail(definition: Definition, params: Params) -> Array:
+    """Whether survival has levelled off above 0 by the end of floating point."""
+    times = jnp.finfo(jnp.result_type(float)).max ** jnp.array([0.5, 0.8])
+    late, later = jax.vmap(definition.logsf, (0, None))(times, params)
+    return jnp.isfinite(later) & (late < 0) & (abs(later - late) <= _LEVEL * abs(late))
+
+
 @functools.partial(jax.jit, static_argnums=0)  # traced once, so that its repeats in a graph are merged
 def log_mean_life(definition: Definition, params: Params) -> Array:
     """The log of the mean, on few enough nodes to be taken at every point of a posterior."""
-    return integral_of(definition, params, lambda t, density: density + t, accuracy=_QUICK).log_value
+    log_mean = integral_of(definition, params, lambda t, density: density + t, accuracy=_QUICK).log_value
+    if not definition.has_tails:
+        return log_mean
+    is_infinite = _some_never_fail(definition, lax.stop_gradient(params))
+    if definition.parts.rounds():  # a tail that has rounded to a constant must not overrule the integral
+        is_infinite &= jnp.isnan(log_mean)
+    return jnp.where(is_infinite, jnp.inf, log_mean)
 
 
 def log_power_integral(definition: Definition, params: Params, of_time: Array, of_density: Array) -> Array:

@@ -118,9 +118,7 @@ class Bootstrap(Tabular):
         elif interval == "bca":
             share = ((values < centre[..., None]).sum(-1) + (values == centre[..., None]).sum(-1) / 2) / count
             bias = np.vectorize(lambda p: _NORMAL.inv_cdf(p) if 0 < p < 1 else np.nan)(share)
-            rate = _acceleration(
-                values, self._scores if target.curve is None else self._scores[..., None, :, :]
-            )
+            rate = _acceleration(values, self._scores[..., None, :, :] if target.shape else self._scores)
             shifted = [bias + _NORMAL.inv_cdf(level) for level in levels]
             levels = [np.vectorize(_NORMAL.cdf)(bias + z / np.maximum(1 - rate * z, 1e-9)) for z in shifted]
         lower, upper = _quantiles(values, levels)

@@ -99,7 +99,8 @@ class BiasCorrection(Tabular):
         """A target's MLE less its own bias; `undefined` if that leaves its range."""
         chosen = as_target(target, self.fit.model)
         numbers = host(_correct(self.fit.likelihood, self.fit.optimum, self.moments, chosen))
-        result = replace(Estimate(*numbers), method="cox_snell", target=chosen.label, at=chosen.curve)
+        result = replace(Estimate(*numbers), method="cox_snell", target=chosen.label)
+        result = result._along(chosen, self.fit.model)
         warn_unless_ok(result, f"cox_snell estimate of {chosen.label}")
         return result
 

@@ -39,8 +39,11 @@ def _fields(target: Target, code: Array, point: tuple[Array, Array, Array], z: A
             target.from_coordinate(coordinate - z * spread),
             target.from_coordinate(coordinate + z * spread),
         )
-    code = xp.where((code <= status.BOUNDARY) & ~target.admits(value), status.UNDEFINED, code)
-    return xp.where(code <= status.BOUNDARY, value, np.nan), code, value, stderr, *bounds
+    has_estimate = code <= status.BOUNDARY
+    is_infinite = (value == np.inf) & target.is_a_time
+    shown = xp.where(has_estimate & (target.admits(value) | is_infinite), value, np.nan)
+    code = xp.where(has_estimate & ~target.admits(value), status.UNDEFINED, code)
+    return shown, code, value, *(xp.where(is_infinite, np.nan, number) for number in (stderr, *bounds))
 
 
 def _is_light(likelihood: Likelihood, optimum: Optimum, targets: list[Target], *rest: Any, **_: Any) -> bool:

@@ -1,6 +1,7 @@
 """`Fit`: the result of maximum likelihood, with its delta-method estimates."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -13,6 +14,7 @@ from gexp_jax import status
 from gexp_jax.data.batch import Batch
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.parametric import Parametric
+from gexp_jax.families.wider_families import wider_family_advice
 from gexp_jax.inference.maximum.caveats import rounding_note, spike_note
 from gexp_jax.inference.maximum.certification import certified
 from gexp_jax.inference.maximum.coefficient_table import CoefficientTable
@@ -23,6 +25,7 @@ from gexp_jax.inference.maximum.open_ends import open_end_advice
 from gexp_jax.inference.maximum.optimum import Optimum, Searched, Spike, data_edges
 from gexp_jax.inference.maximum.pilot import Audit
 from gexp_jax.inference.maximum.ridges import optimum_of_law
+from gexp_jax.inference.maximum.sound_part import SoundPart, sound_part, where_settled
 from gexp_jax.inference.results import (
     Estimate,
     Tabular,
@@ -33,8 +36,9 @@ from gexp_jax.model.binding import bind_free
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.point_values import expansion_in_parameters
 from gexp_jax.model.targets.from_text import as_target
-from gexp_jax.model.targets.target import TargetLike
+from gexp_jax.model.targets.target import Target, TargetLike
 from gexp_jax.numerics.arguments import one_of
+from gexp_jax.numerics.compiler.compilation import is_eager
 from gexp_jax.numerics.pytree import (
     Array,
     Numbers,
@@ -54,8 +58,9 @@ from gexp_jax.status import Status, StatusArray, from_code, warn_unless_ok
 class Fit(Tabular):
     """A maximum likelihood fit. For a batch, every number has the replicates on its first axis.
 
-    Look at `status` first: only an `ok` or `boundary` fit has estimates. Then `params`, `stderr`, `loglik`
-    and `aic` describe the fit, `summary` gives a table, and `estimate` gives any target with its interval.
+    Look at `status` first: only an `ok` or `boundary` fit has all its estimates. Then `params`, `stderr`,
+    `loglik` and `aic` describe the fit, `summary` gives a table, and `estimate` gives any target with its
+    interval. Where a coefficient is infinite, whatever does not depend on it keeps its estimate.
 
     Examples
     --------
@@ -132,31 +137,55 @@ class Fit(Tabular):
     @property
     def params(self) -> dict[str, Numbers]:
         """The estimates of the free parameters. Without a maximum, they are just the best point reached."""
-        u = host(exact_point(self.optimum))
+        u = host(exact_point(self._usable_optimum))
         return self.likelihood.space.constrain([u[..., j] for j in range(u.shape[-1])])
 
     @property
     def loglik(self) -> Numbers:
         return host(self.optimum.value)
 
+    @property
+    def _sound_part(self) -> SoundPart | None:
+        """What remains of the fit, or of those in a batch, where some coefficients are infinite."""
+        if is_traced(self.optimum, self.likelihood) or not is_eager() or not self._has_errors:
+            return None
+        return self._found_sound_part if np.shape(self.optimum.code) == self.likelihood.lanes else None
+
+    @functools.cached_property
+    def _found_sound_part(self) -> SoundPart | None:
+        return sound_part(self.likelihood, self.optimum)
+
+    @property
+    def _usable_optimum(self) -> Optimum:
+        part = self._sound_part
+        return part.optimum if part else self.optimum
+
     def _usable_covariance(self) -> Array:
         """Of the coordinates."""
-        covariance, code = host((self.optimum.covariance, self.optimum.code))
+        covariance, code = host((self._usable_optimum.covariance, self._usable_optimum.code))
         return array_module(covariance).where(
             ((code == status.OK) & self._has_errors)[..., None, None], covariance, np.nan
         )
 
+    def _without_runaways(self, covariance: Array) -> Array:
+        part = self._sound_part
+        if part is None:
+            return covariance
+        is_lost = part.is_partial[..., None] & ~part.is_settled
+        return np.where(is_lost[..., None] | is_lost[..., None, :], np.nan, covariance)
+
     @property
     def covariance(self) -> Numbers:
-        """The inverse of the observed information; NaN unless the status is `ok`."""
-        return host(self.likelihood.space.covariance(host(self.optimum.u), self._usable_covariance()))
+        """The inverse of the observed information; NaN for a parameter whose estimate is not `ok`."""
+        u = host(self.optimum.u)
+        return host(self._without_runaways(self.likelihood.space.covariance(u, self._usable_covariance())))
 
     @property
     def stderr(self) -> dict[str, Numbers]:
-        """Standard errors from the observed information; NaN unless the status is `ok`."""
+        """Standard errors from the observed information; NaN for a parameter whose estimate is not `ok`."""
         space, u = self.likelihood.space, host(self.optimum.u)
         # The slopes are kept out of the square root, where their squares could leave floating point.
-        covariance = self.covariance if space.is_linked else self._usable_covariance()
+        covariance = self.covariance if space.is_linked else self._without_runaways(self._usable_covariance())
         slopes = (
             np.ones(len(space)) if space.is_linked else space.slopes([u[..., j] for j in range(len(space))])
         )
@@ -233,8 +262,8 @@ class Fit(Tabular):
             )
             return {name: limit(c, *sides) for (name, c), sides in zip(space.items(), flags) if sides.any()}
 
-        flags = np.asarray(self.optimum.runaway)
-        return describe(space.moves(flags))
+        flags, part = space.moves(np.asarray(self.optimum.runaway)), self._sound_part
+        return describe(flags & ~part.is_settled[..., None] if part else flags)
 
     @property
     def is_local(self) -> NDArray[np.bool_]:
@@ -384,8 +413,23 @@ class Fit(Tabular):
             note = advice
         else:
             note = f"Here {', '.join(moves)}." if moves else ""
-        notes = [spike_note(self.optimum), note, rounding_note(self.optimum), *self.remarks]
-        return " ".join(filter(None, notes))
+        notes = [spike_note(self.optimum), note, self._wider_family_advice(), self._sound_note()]
+        return " ".join(filter(None, [*notes, rounding_note(self.optimum), *self.remarks]))
+
+    @reads_values
+    def _wider_family_advice(self) -> str:
+        definition = getattr(self.model, "definition", None)
+        if definition is None or self.status is not Status.NO_FINITE_MAXIMUM:
+            return ""
+        return wider_family_advice(definition, self.runaway)
+
+    def _sound_note(self) -> str:
+        part = self._sound_part
+        if part is None:
+            return ""
+        settled = ", ".join(itertools.compress(self.model.parameters, part.is_settled))
+        listed = f", as do {settled}" if settled else ""
+        return f"Whatever does not depend on that still has its estimate{listed}."
 
     @property
     def message(self) -> str:
@@ -396,6 +440,7 @@ class Fit(Tabular):
         note = self._note()
         # The general advice would only blur a note that names the law, or the remedy.
         has_remedy = self.optimum.limit >= 0 or "spacings" in note or bool(self._open_end_advice())
+        has_remedy = has_remedy or bool(self._wider_family_advice())
         is_specific = state is Status.NO_FINITE_MAXIMUM and has_remedy
         return note if is_specific or (note and state is Status.OK) else f"{note} {state.message}".strip()
 
@@ -407,16 +452,24 @@ class Fit(Tabular):
         chosen = [
             as_target(spec, self.model) for spec in (self.model.parameters if targets is None else targets)
         ]
-        optimum = (
-            self.optimum if self._has_errors else self.optimum._replace(covariance=self._usable_covariance())
-        )
+        optimum, part = self._usable_optimum, self._sound_part
+        if not self._has_errors:
+            optimum = optimum._replace(covariance=self._usable_covariance())
         for target in chosen:
             target._check_data(self._observed)
         results = delta_method(self._observed, optimum, chosen, check_level(level), scale)
-        label = functools.partial(replace, method=self._method, note=self._note())
-        return [
-            label(Estimate(*host(numbers)), target=t.label, at=t.curve) for t, numbers in zip(chosen, results)
-        ]
+        if part:
+            results = [where_settled(self.likelihood, part, *own) for own in zip(chosen, results)]
+        note = self._note()
+        return [self._labelled(Estimate(*host(numbers)), t, note) for t, numbers in zip(chosen, results)]
+
+    def _labelled(self, estimate: Estimate, target: Target, note: str) -> Estimate:
+        value = values_of(estimate.value)
+        if not is_traced(value) and np.any(value == np.inf):
+            note = f"{target.why_infinite} {note}".strip()
+        return replace(estimate, method=self._method, target=target.label, note=note)._along(
+            target, self.model
+        )
 
     def estimate(
         self,

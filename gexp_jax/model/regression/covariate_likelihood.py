@@ -15,14 +15,15 @@ import numpy as np
 from jax import lax
 
 from gexp_jax.data.batch import Batch, compacted
-from gexp_jax.data.covariates import ROW, Factor, labels_of
+from gexp_jax.data.covariates import ROW, SAMPLE, Factor, labels_of
 from gexp_jax.data.sample import Sample
 from gexp_jax.data.schemes.scheme import Scheme
 from gexp_jax.errors import DataError
 from gexp_jax.families.definition import SELECTED, Params
-from gexp_jax.model.likelihood import Likelihood, Ridges
-from gexp_jax.model.regression.design_matrix import read_formula, require_independent
-from gexp_jax.model.regression.regression_model import Regression, sample_for
+from gexp_jax.model.likelihood import LEVEL_CURVATURE, Likelihood, Ridges
+from gexp_jax.model.regression.design_matrix import require_independent
+from gexp_jax.model.regression.formula_text import read_formula
+from gexp_jax.model.regression.regression_model import ColumnMoments, Regression, sample_for
 from gexp_jax.model.regression.regression_prior import for_regression
 from gexp_jax.model.sample_likelihood import SampleLikelihood
 from gexp_jax.model.selection import with_selection
@@ -37,6 +38,8 @@ from gexp_jax.numerics.pytree import Array, host, is_traced, pytree
 from gexp_jax.numerics.space import Space
 
 _ROWS_IN_CACHE = 1024
+_UNMOVED = 1e-4  # a row's predictor, by a step of 1; the columns are orthonormal, so most move by about 1
+_NO_RANK = 1e-10  # a singular value, as a share of the largest
 
 
 class Basis(NamedTuple):
@@ -59,7 +62,7 @@ def _free_blocks(model: Regression) -> Iterator[tuple[list[int], list[int]]]:
 
 def _basis(model: Regression) -> Basis:
     inverse = np.eye(len(model.parameters))
-    for moments, (columns, places) in zip(model.notes.value["moments"], _free_blocks(model)):
+    for moments, (columns, places) in zip(model.learned.moments, _free_blocks(model)):
         if places:
             root: Any = np.linalg.qr(np.vstack([moments.centre, moments.root])[:, columns], "r")
             require_independent(root, [model.parameters[j] for j in places])
@@ -76,6 +79,16 @@ def _turned(matrix: np.ndarray, change: np.ndarray, length: int) -> np.ndarray:
     return columns
 
 
+def _moving_the_same_rows(design: np.ndarray, rough: np.ndarray) -> np.ndarray:
+    """The directions that leave exactly as they are those rows which the rough ones leave nearly so."""
+    if not rough.size:
+        return rough
+    still = design[np.linalg.norm(design @ rough, axis=1) < _UNMOVED]
+    _, sizes, axes = np.linalg.svd(np.vstack([still, np.zeros((len(rough),) * 2)]), full_matrices=False)
+    exact = axes[sizes <= _NO_RANK * sizes[0]].T
+    return exact / np.maximum(abs(design @ exact).max(0, initial=0), 1)  # type: ignore[no-any-return]
+
+
 @pytree
 class CovariateLikelihood(SampleLikelihood):
     model: Any
@@ -89,12 +102,14 @@ class CovariateLikelihood(SampleLikelihood):
                 "Formulas are worked out before tracing, so covariates cannot be arguments of jit."
             )
         sample = sample if is_traced(sample) else compacted(sample) if batched else sample.trimmed()
-        model, matrices = model._with_matrices(sample)
+        model, matrices, sample = model._with_matrices(sample)
         basis, selector = _basis(model), model.hints.selector
         changes = [np.eye(matrix.shape[-1]) for matrix in matrices]
         for change, (columns, places) in zip(changes, _free_blocks(model)):
             change[np.ix_(columns, columns)] = basis.matrix[np.ix_(places, places)]
-        wanted = lambda table: {k: v for k, v in (table or {}).items() if k in (ROW, *model._variables)}
+        wanted = lambda table: {
+            k: v for k, v in (table or {}).items() if k in (ROW, SAMPLE, *model._variables)
+        }
         selected = with_selection(sample, selector).rows
         ready = Sample.of_rows(
             {
@@ -170,10 +185,41 @@ class CovariateLikelihood(SampleLikelihood):
         return replace(self, data=data._with_covariates(turned), basis=new), turn, scale
 
     def suited(self, prior: Any) -> Any:
-        return for_regression(prior, self.model)
+        return for_regression(prior, self.model, self._moments_by_sample)
+
+    def _moments_by_sample(self) -> tuple[ColumnMoments, ...] | None:
+        """Each sample's own if the model learned from this batch, so that its prior is as it is alone."""
+        model, data = self.model, self.data
+        if is_traced(data) or not self.batched or not model.learned.knows_the_samples_of(data):
+            return None
+        sample = host(self.observed(None))
+        weights = np.concatenate([rows.weights for rows in sample.rows.values()], -1)
+        places = sample._columns()[SAMPLE][:, 0]
+        if not np.array_equal(places, np.arange(model.learned.samples)):
+            return None
+        found = []
+        for matrices, names in zip(model._matrices(sample), model.columns):
+            each = [ColumnMoments.of(matrix, own, names) for matrix, own in zip(matrices, weights)]
+            found.append(ColumnMoments(*map(np.stack, zip(*each))))
+        return tuple(found)
 
     def ridges(self) -> Ridges:
         return Ridges()
+
+    @property
+    def has_separate_parts(self) -> bool:
+        return self._is_linked and not self._edges
+
+    def runaway_directions(self, curvature: np.ndarray, is_running: np.ndarray) -> np.ndarray:
+        kinds, directions = host(list(self.data.rows.values())), []
+        level = LEVEL_CURVATURE * abs(np.diagonal(curvature)).max()
+        for start, stop in self._blocks:
+            keys = [f"@{self._column_names.index(name)}" for name in self.ranges.names[start:stop]]
+            design = np.hstack([[own.covariates[key][own.weights > 0] for key in keys] for own in kinds]).T
+            sizes, axes = np.linalg.eigh(curvature[start:stop, start:stop])
+            found = _moving_the_same_rows(design, axes[:, abs(sizes) <= level])
+            directions.append(np.eye(len(curvature))[:, start:stop] @ found)
+        return np.hstack([np.empty((len(curvature), 0)), *directions])
 
     def is_unbounded(self) -> bool:
         return self.baseline.is_unbounded()
@@ -184,7 +230,7 @@ class CovariateLikelihood(SampleLikelihood):
 
     @property
     def _factors(self) -> tuple[str, ...]:
-        return tuple(name for _, text in self.model.formulas for name in read_formula(text)[2])
+        return tuple(name for _, text in self.model.formulas for name in read_formula(text).factors)
 
     def remarks(self, params: Params) -> list[str]:
         rows = host(dict(self.data.rows))
@@ -222,8 +268,10 @@ class CovariateLikelihood(SampleLikelihood):
                 if name in values
                 else 0.0
             )
+            fixed = self.model.fixed
+            known = sum(fixed[own] * moments.centre[j] for j, own in enumerate(names) if own in fixed)
             values |= {
-                coefficient: moments.constant[j] * jnp.nan_to_num(predictor)
+                coefficient: moments.constant[j] * (jnp.nan_to_num(predictor) - known)
                 for j, coefficient in enumerate(names)
             }
         return values

@@ -1,157 +1,171 @@
-"""Design matrices from formulas, by formulaic. A formula may call only the functions listed here."""
+"""Design matrices from formulas, by formulaic."""
 
-import ast
+import contextlib
 import functools
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gexp_jax.data.covariates import Covariates, Factor, labels_of
-from gexp_jax.data.reading.cell_values import is_number
-from gexp_jax.errors import DataError, SpecificationError
-from gexp_jax.model.selection import column_named, row_fault
+from gexp_jax.data.covariates import SAMPLE, Covariates
+from gexp_jax.errors import DataError, GexpError
+from gexp_jax.model.regression.design_size import require_modest_size, require_room_for_design
+from gexp_jax.model.regression.fitted_columns import FittedColumn
+from gexp_jax.model.regression.formula_text import MATHEMATICS, OFFSET, read_formula
+from gexp_jax.model.selection import row_fault
 
-_MATHEMATICS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "minimum", "maximum")
-FUNCTIONS = ("I", "C", "Treatment", "Sum", "Helmert", "center", "scale", "poly", "bs", "cr", *_MATHEMATICS)
-
-_PLAIN = (
-    ast.Expression,
-    ast.Name,
-    ast.Load,
-    ast.Constant,
-    ast.BinOp,
-    ast.UnaryOp,
-    ast.Compare,
-    ast.List,
-    ast.Tuple,
-    ast.keyword,
-)
-_OPERATORS = (
-    ast.Add,
-    ast.Sub,
-    ast.Mult,
-    ast.Div,
-    ast.Pow,
-    ast.Mod,
-    ast.BitAnd,
-    ast.BitOr,
-    ast.unaryop,
-    ast.cmpop,
-)
 _COLLINEAR = 1e-11
 
 
-def _variables_in(expression: str, formula: str) -> tuple[list[str], list[str]]:
-    """The columns that a piece of Python reads, and those of them that it makes into factors."""
-    quoted = re.findall(r"`([^`]*)`", expression)
-    for index, name in enumerate(quoted):
-        expression = expression.replace(f"`{name}`", f"_quoted_{index}")
-    tree = ast.parse(re.sub(r"\bnp\.(?=\w+\()", "", expression), mode="eval")
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    for node in ast.walk(tree):
-        is_listed = isinstance(node, ast.Call) and getattr(node.func, "id", None) in FUNCTIONS
-        is_tower = (
-            isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and isinstance(node.right, ast.BinOp)
-        )
-        if (is_tower and not any(isinstance(n, ast.Name) for n in ast.walk(node))) or not (
-            is_listed or isinstance(node, _PLAIN + _OPERATORS)
-        ):
-            what = (
-                "^, which is no power here: write **" if isinstance(node, ast.BitXor) else ast.unparse(node)
-            )
-            raise SpecificationError(
-                f"The formula {formula!r} may not use {what}. It may call {', '.join(FUNCTIONS)}."
-            )
-    called = {id(call.func) for call in calls}
-    original = lambda name: quoted[int(name[8:])] if re.fullmatch(r"_quoted_\d+", name) else name
-    names = lambda root: [
-        original(n.id)
-        for n in ast.walk(root)
-        if isinstance(n, ast.Name) and id(n) not in called and n.id not in FUNCTIONS[2:5]
-    ]
-    return names(tree), [
-        name
-        for call in calls
-        if getattr(call.func, "id", "") == "C" and call.args
-        for name in names(call.args[0])
-    ]
+def _offset(values: Any) -> np.ndarray:
+    if getattr(getattr(values, "dtype", None), "kind", "O") not in "biuf" or np.ndim(values) != 1:
+        raise ValueError("an offset must be one column of numbers.")
+    return np.asarray(values, float)
 
 
-@functools.lru_cache(maxsize=256)
-def read_formula(text: str) -> tuple[Any, tuple[str, ...], tuple[str, ...]]:
-    """The checked formula, the columns that it reads, and those that it makes into factors."""
-    from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
+@functools.cache
+def _centred_natural_spline() -> Any:
+    from formulaic.transforms.cubic_spline import cubic_spline
+    from formulaic.utils.stateful_transforms import stateful_transform
 
-    try:
-        formula = Formula(text.strip().removeprefix("~"))
-        if not isinstance(formula, SimpleFormula) or not len(formula):
-            raise SpecificationError(
-                f'The formula {text!r} must be a right-hand side with a term, such as "age + C(arm)".'
-            )
-        found = [
-            _variables_in(factor.expr, text) if factor.eval_method.value == "python" else ([factor.expr], [])
-            for term in formula
-            for factor in term.factors
-            if factor.eval_method.value != "literal"
-        ]
-    except (FormulaicError, SyntaxError, RecursionError) as error:
-        raise SpecificationError(
-            f"The formula {text!r} cannot be read: {str(error).splitlines()[0]}"
-        ) from None
-    variables, factors = (tuple(dict.fromkeys(name for pair in found for name in pair[k])) for k in (0, 1))
-    return formula, variables, factors
+    return stateful_transform(functools.partial(cubic_spline, constraints="center"))
 
 
-def _series(table: Covariates, name: str, as_factor: bool, is_first: bool) -> Any:
-    import pandas as pd
-
-    column = column_named(table, name)
-    if np.any(
-        missing := np.asarray(column.codes) < 0 if isinstance(column, Factor) else ~np.isfinite(column)
-    ):
-        raise row_fault(table, missing, f"{name} is missing: give it, or leave the row out.")
-    if not isinstance(column, Factor):
-        return np.ravel(labels_of(column) if as_factor else column)
-    numeric = np.array([isinstance(level, str) and is_number(level) for level in column.levels])[column.codes]
-    if not as_factor and 0.5 < numeric.mean() < 1:
-        raise row_fault(
-            table,
-            ~numeric,
-            f"{name} is {labels_of(column)[~numeric][0]!r} among numbers: correct it, or write C({name}).",
-        )
-    series = pd.Categorical.from_codes(np.ravel(column.codes), list(column.levels))
-    return series.remove_unused_categories() if is_first else series
-
-
-def design_matrix(
-    text: str, table: Covariates, shape: tuple[int, ...], spec: Any = None
-) -> tuple[np.ndarray, Any]:
-    """The matrix, with shape (*shape, columns), and what repeats its levels and knots on other data."""
-    import pandas as pd
+@contextlib.contextmanager
+def _faults_restated(text: str) -> Iterator[None]:
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
-    formula, variables, factors = read_formula(text)
-    columns = {name: _series(table, name, name in factors, spec is None) for name in variables}
-    frame = pd.DataFrame(columns, pd.RangeIndex(int(np.prod(shape))), copy=False)
-    context = {name: getattr(np, name) for name in _MATHEMATICS if name not in variables}
     try:
         with warnings.catch_warnings(action="error", category=DataMismatchWarning), np.errstate(all="ignore"):
-            options = {"output": "pandas", "na_action": "ignore"} if spec is None else {}
-            matrix = (formula if spec is None else spec).get_model_matrix(frame, context=context, **options)
-    except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
-        cause = str(error).splitlines()[0]
-        if levels := re.search(r"outside of the nominated levels.*?(\{.*\})", cause):
-            cause = f"the level {levels[1][1:-1]} was not among the data that the model was made for."
+            yield
+    except GexpError:
+        raise
+    except (FormulaicError, DataMismatchWarning, TypeError, ValueError, ArithmeticError) as error:
+        cause = str(error).partition("\n")[0].replace(OFFSET, "offset")
+        levels = re.search(r"outside of the nominated levels.*?\{(.*)\}", cause)
+        if levels:
+            cause = f"the level {levels[1]} was not among the data that the model was made for."
         raise DataError(f"The formula {text!r} does not suit these covariates: {cause}") from None
-    values = np.asarray(matrix, float).reshape(*shape, -1)
-    if not (finite := np.isfinite(values)).all():
-        name = matrix.model_spec.column_names[int(np.argmin(finite.reshape(-1, values.shape[-1]).all(0)))]
-        raise row_fault(table, ~finite.all(-1), f"{name} is not a finite number.")
-    return values, matrix.model_spec
+
+
+def _is_singular(values: np.ndarray) -> bool:
+    sizes = np.linalg.norm(values, axis=0)
+    if not np.isfinite(sizes).all():
+        return False
+    varying = values[:, sizes > 0] / sizes[sizes > 0]
+    return bool(np.linalg.matrix_rank(varying, _COLLINEAR) < varying.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedFormula:
+    """A formula with what it has learned from its first data: levels, knots, centres and scales.
+
+    The samples of a batch share their levels, and each has its own knots, centres and scales.
+    """
+
+    text: str
+    columns: tuple[FittedColumn, ...]
+    specs: tuple[Any, ...] = ()  # formulaic's, one for each distinct design
+    spec_of_sample: np.ndarray | None = None  # if there are several
+    centres_splines: bool = False
+
+    @classmethod
+    def learn(cls, text: str, table: Covariates, teaches: np.ndarray) -> tuple["LearnedFormula", Any]:
+        """From the rows that are marked. Also gives the table's matrix, or None if that was not needed."""
+        parsed = read_formula(text)
+        formula = cls(text, tuple(FittedColumn.of(table, name, parsed) for name in parsed.variables))
+        frame = formula._frame(table, teaches.size)
+        with _faults_restated(text):
+            require_modest_size(text, parsed, frame, formula._context)
+            matrix = formula._first_matrix(frame)
+            if "cr" in parsed.calls and _is_singular(np.asarray(matrix, float)):
+                # Its columns add up to 1, as does an intercept. Centred, it has `df` others, like R's ns.
+                formula = replace(formula, centres_splines=True)
+                matrix = formula._first_matrix(frame)
+            formula = replace(formula, specs=(matrix.model_spec,))
+            if formula.is_stateful and not (teaches.ndim == 1 and teaches.all()):
+                return formula._for_each_sample(frame, np.atleast_2d(teaches)), None
+        return formula, formula._checked(np.asarray(matrix, float), table, teaches.shape)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(re.sub(f"^{OFFSET}(?=\\()", "offset", name) for name in self.specs[0].column_names)
+
+    @property
+    def offsets(self) -> list[str]:
+        """The columns whose coefficient is 1."""
+        return [name for name, own in zip(self.names, self.specs[0].column_names) if name != own]
+
+    @property
+    def is_stateful(self) -> bool:
+        """Whether a row's columns depend on the other rows of the first data."""
+        return bool(self.specs[0].transform_state)
+
+    @property
+    def _context(self) -> dict[str, Any]:
+        context = {name: getattr(np, name) for name in MATHEMATICS} | {OFFSET: _offset}
+        if self.centres_splines:
+            context["cr"] = _centred_natural_spline()
+        return context
+
+    def _frame(self, table: Covariates, size: int) -> Any:
+        import pandas as pd
+
+        columns = {column.name: column.read(table) for column in self.columns}
+        return pd.DataFrame(columns, pd.RangeIndex(size), copy=False)
+
+    def _first_matrix(self, frame: Any) -> Any:
+        terms = read_formula(self.text).terms
+        return terms.get_model_matrix(frame, context=self._context, output="pandas", na_action="ignore")
+
+    def _for_each_sample(self, frame: Any, teaches: np.ndarray) -> "LearnedFormula":
+        """Samples with the same covariates, in whatever order, need to teach it only once."""
+        import pandas as pd
+
+        hashes = pd.util.hash_pandas_object(frame, index=False).to_numpy().reshape(teaches.shape)
+        specs, places, spec_of_sample = list[Any](), dict[bytes, int](), []
+        for sample, marked in enumerate(teaches):
+            design = np.sort(hashes[sample, marked]).tobytes()
+            if design not in places:
+                places[design] = len(specs)
+                rows = frame.iloc[sample * len(marked) + np.flatnonzero(marked)].reset_index(drop=True)
+                unlearned = self.specs[0].update(transform_state={})
+                specs.append(unlearned.get_model_matrix(rows, context=self._context).model_spec)
+            spec_of_sample.append(places[design])
+        return replace(
+            self, specs=tuple(specs), spec_of_sample=np.array(spec_of_sample) if specs[1:] else None
+        )
+
+    def _values(self, spec: Any, frame: Any) -> np.ndarray:
+        with _faults_restated(self.text):
+            return np.asarray(spec.get_model_matrix(frame, context=self._context), float)
+
+    def _checked(self, values: np.ndarray, table: Covariates, shape: tuple[int, ...]) -> np.ndarray:
+        finite = np.isfinite(values)
+        if not finite.all():
+            name = self.names[int(np.argmin(finite.all(0)))]
+            raise row_fault(table, ~finite.all(1).reshape(shape), f"{name} is not a finite number.")
+        return values.reshape(*shape, -1)
+
+    def matrix(self, table: Covariates, shape: tuple[int, ...]) -> np.ndarray:
+        """With shape (*shape, columns)."""
+        frame = self._frame(table, int(np.prod(shape)))
+        require_room_for_design(len(frame), len(self.names))
+        if self.spec_of_sample is None:
+            return self._checked(self._values(self.specs[0], frame), table, shape)
+        if SAMPLE not in table:
+            raise DataError(
+                f"In {self.text!r}, each sample of the batch has its own knots, centres or scales: use the "
+                "model of one sample's own fit."
+            )
+        owners = self.spec_of_sample[np.asarray(table[SAMPLE], int).ravel()]
+        values = np.empty((len(frame), len(self.names)))
+        for owner, rows in frame.groupby(owners).indices.items():
+            values[rows] = self._values(self.specs[owner], frame.iloc[rows].reset_index(drop=True))
+        return self._checked(values, table, shape)
 
 
 def require_independent(root: np.ndarray, names: Sequence[str]) -> None:

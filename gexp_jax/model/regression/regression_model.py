@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax.data.batch import Batch
-from gexp_jax.data.covariates import Covariates
+from gexp_jax.data.covariates import SAMPLE, Covariates, Factor
+from gexp_jax.data.levels import loose_spelling, warn_of_similar_levels
 from gexp_jax.data.reading.frames import as_sample, as_samples
 from gexp_jax.data.sample import Sample
 from gexp_jax.errors import SpecificationError
@@ -19,12 +20,13 @@ from gexp_jax.families.family import Family
 from gexp_jax.families.lookup import find_family
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.language.calls import split_outside_brackets
-from gexp_jax.model.regression.design_matrix import design_matrix, read_formula
+from gexp_jax.model.regression.design_matrix import LearnedFormula
+from gexp_jax.model.regression.formula_text import read_formula
 from gexp_jax.model.selection import joined, selected
 from gexp_jax.numerics.arguments import number_in
 from gexp_jax.numerics.constraints import real
 from gexp_jax.numerics.linalg import dot
-from gexp_jax.numerics.pytree import Array, ArrayLike, Aside, pytree, show, static
+from gexp_jax.numerics.pytree import Array, ArrayLike, Aside, is_traced, pytree, show, static
 from gexp_jax.numerics.space import Space
 
 
@@ -65,8 +67,7 @@ class ColumnMoments(NamedTuple):
         return cls(centre, root, np.linalg.lstsq(whole / sizes, np.eye(len(whole))[-1])[0] / sizes)
 
 
-def sample_for(model: Parametric, data: Any) -> Sample:
-    """A sample, or a batch's samples as one, with the covariates that a model reads."""
+def _as_sample(model: Parametric, data: Any) -> Sample:
     selector = model.hints.selector
     if isinstance(data, Batch):
         return as_samples(data, model._variables)
@@ -80,17 +81,85 @@ def sample_for(model: Parametric, data: Any) -> Sample:
     return as_sample(data, model._variables, selector.column if selector and selector.are_causes else None)
 
 
+def sample_for(model: Parametric, data: Any) -> Sample:
+    """A sample, or a batch's samples as one, with the covariates that a model reads."""
+    sample, selector = _as_sample(model, data), model.hints.selector
+    for name in model._variables:
+        parts: list[Any] = [(rows.covariates or {}).get(name) for rows in sample.rows.values()]
+        if not all(isinstance(part, Factor) for part in parts) or is_traced(parts):
+            continue
+        if not selector or name != selector.column:
+            warn_of_similar_levels(
+                name, parts, "They are separate levels: if they are one, spell them alike."
+            )
+        elif len(set(map(loose_spelling, selector.levels))) == len(selector.levels):
+            warn_of_similar_levels(name, parts, "They were read as one: if that is right, spell them alike.")
+    return sample
+
+
 def rows_for(model: Parametric, table: Covariates, shape: tuple[int, ...]) -> np.ndarray:
     """For each unit, its row of every formula's columns, and last its group."""
     parts = [np.empty((*shape, 0))]
     if isinstance(model, Regression):
-        parts += [
-            design_matrix(text, table, shape, spec)[0]
-            for (_, text), spec in zip(model.formulas, model.notes.value["specs"])
-        ]
+        parts += [formula.matrix(table, shape) for formula in model.learned.formulas]
     selector = model.hints.selector
     group = selected(selector, table).codes if selector and not selector.are_causes else np.full(shape, -1)
     return np.concatenate([*parts, np.asarray(group, float)[..., None]], -1)
+
+
+def _row_weights(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """The count of each row, end to end, and whether a formula learns from it.
+
+    Where JAX traces the counts, every row is listed under every kind, so the first kind has them all.
+    """
+    kinds = list(sample.rows.values())
+    if not is_traced([rows.count for rows in kinds]):
+        weights = np.concatenate([rows.weights for rows in kinds], -1)
+        return weights, weights > 0
+    weights = np.concatenate([np.full(rows.time.shape, float(rows is kinds[0])) for rows in kinds], -1)
+    return np.ones_like(weights), weights > 0
+
+
+def _without_padding(table: Covariates, weights: np.ndarray) -> Covariates:
+    """A row that counts for nothing may come from another sample, and lie outside this one's knots."""
+    first_counted = np.argmax(weights > 0, -1, keepdims=True)
+    rows = np.where(weights > 0, np.arange(weights.shape[-1]), first_counted)
+    return jax.tree.map(lambda column: np.take_along_axis(column, rows, -1), table)  # type: ignore[no-any-return]
+
+
+def _matrix(formula: LearnedFormula, sample: Sample) -> np.ndarray:
+    table, weights = sample._columns(), _row_weights(sample)[0]
+    return formula.matrix(_without_padding(table, weights) if formula.is_stateful else table, weights.shape)
+
+
+class Learned(NamedTuple):
+    """What a regression has taken from its first data, for use on the host."""
+
+    formulas: tuple[LearnedFormula, ...]
+    moments: tuple[ColumnMoments, ...]
+    samples: int  # of the batch that it learned from; 0 for a single sample
+
+    @property
+    def differs_by_sample(self) -> bool:
+        return any(formula.spec_of_sample is not None for formula in self.formulas)
+
+    def knows_the_samples_of(self, sample: Sample) -> bool:
+        """Whether these are samples of its own batch, or were drawn from them."""
+        numbers = [(rows.covariates or {}).get(SAMPLE) for rows in sample.rows.values()]
+        return all(own is not None and np.max(own) < self.samples for own in numbers)
+
+
+def _numbered(sample: Sample) -> Sample:
+    """A batch in which each row knows its sample."""
+    rows = {}
+    for kind, own in sample.rows.items():
+        numbers = np.broadcast_to(np.arange(len(own.time), dtype=np.int32)[:, None], own.time.shape)
+        rows[kind] = own._replace(covariates={**(own.covariates or {}), SAMPLE: numbers})
+    return Sample.of_rows(rows, sample.scheme)
+
+
+def _unnumbered(table: Covariates | None) -> Covariates | None:
+    return table and {name: column for name, column in table.items() if name != SAMPLE}
 
 
 def _at_row(base: Definition, layout: tuple[tuple[str, tuple[str, ...]], ...]) -> Parts:
@@ -119,7 +188,15 @@ class Regression(Parametric):
     formulas: tuple[tuple[str, str], ...] = static()
     columns: tuple[tuple[str, ...], ...] = static(default=())
     moments: tuple[ColumnMoments, ...] = ()
-    notes: Aside = static(default=Aside(None))  # formulaic's specs, and the moments for use on the host
+    notes: Aside = static(default=Aside(None))  # a `Learned`
+
+    @property
+    def learned(self) -> Learned:
+        return self.notes.value  # type: ignore[no-any-return]
+
+    @property
+    def _samples_apart(self) -> int:
+        return self.learned.samples if self.columns and self.learned.differs_by_sample else 0
 
     @property
     def family(self) -> Family:
@@ -160,7 +237,10 @@ class Regression(Parametric):
 
     @property
     def hints(self) -> Hints:
-        own, varying = self.definition.hints, [name for name, text in self.formulas if read_formula(text)[1]]
+        own, varying = (
+            self.definition.hints,
+            [name for name, text in self.formulas if read_formula(text).variables],
+        )
         # Covariates that only stretch time leave a log-concave law's likelihood with one peak.
         stretches = all(name == own.rate or self.definition.space[name].is_real for name in varying)
         return Hints(
@@ -172,12 +252,12 @@ class Regression(Parametric):
 
     @property
     def _variables(self) -> tuple[str, ...]:
-        named = (name for _, text in self.formulas for name in read_formula(text)[1])
+        named = (name for _, text in self.formulas for name in read_formula(text).variables)
         return tuple(dict.fromkeys([*named, *self.family._variables]))
 
     @property
     def _needs_covariates(self) -> bool:
-        return self.family._needs_covariates or any(read_formula(text)[1] for _, text in self.formulas)
+        return self.family._needs_covariates or any(read_formula(text).variables for _, text in self.formulas)
 
     @property
     def tail_effort(self) -> int:
@@ -189,32 +269,43 @@ class Regression(Parametric):
     def _for_data(self, data: Any) -> "Regression":
         return self if self.columns else self._with_matrices(sample_for(self, data))[0]
 
-    def _with_matrices(self, sample: Sample) -> tuple["Regression", list[np.ndarray]]:
-        """With each formula's matrix for the sample's rows, end to end. The first sample sets the columns."""
-        times = [rows.time for rows in sample.rows.values()]
-        shape = (*np.shape(times[0])[:-1], sum(time.shape[-1] for time in times))
-        table = sample._columns()
-        specs = self.notes.value["specs"] if self.columns else [None] * len(self.formulas)
-        matrices, specs = zip(
-            *(design_matrix(text, table, shape, spec) for (_, text), spec in zip(self.formulas, specs))
-        )
-        if self.columns:
-            return self, list(matrices)
-        counts = [rows.weights for rows in sample.rows.values()]
-        weights = (
-            np.ones(shape)
-            if any(isinstance(c, jax.core.Tracer) for c in counts)
-            else np.concatenate(counts, -1)
-        )
-        columns = tuple(tuple(spec.column_names) for spec in specs)
-        moments = tuple(
-            ColumnMoments.of(m.reshape(-1, m.shape[-1]), weights.ravel(), names)
-            for m, names in zip(matrices, columns)
-        )
+    def _matrices(self, sample: Sample) -> list[np.ndarray]:
+        """Each formula's matrix for the sample's rows, end to end."""
+        return [_matrix(formula, sample) for formula in self.learned.formulas]
+
+    def _with_matrices(self, sample: Sample) -> tuple["Regression", list[np.ndarray], Sample]:
+        """The model, its `_matrices`, and the sample as it keeps it. The first data set the columns."""
+        if self.columns and self.learned.knows_the_samples_of(sample):
+            return self, self._matrices(sample), sample
+        sample = sample._with_covariates(_unnumbered)
+        if self.columns and not self.learned.differs_by_sample:
+            return self, self._matrices(sample), sample
+        weights, teaches = _row_weights(sample)
+        table, samples = sample._columns(), len(weights) if weights.ndim > 1 else 0
+        sample = _numbered(sample) if samples else sample
+        formulas, matrices, moments = [], [], []
+        for _, text in self.formulas:
+            formula, matrix = LearnedFormula.learn(text, table, teaches)
+            matrix = _matrix(formula, sample) if matrix is None else matrix
+            formulas.append(formula)
+            matrices.append(matrix)
+            moments.append(ColumnMoments.of(matrix.reshape(weights.size, -1), weights.ravel(), formula.names))
         bound = replace(
-            self, columns=columns, moments=moments, notes=Aside({"specs": specs, "moments": moments})
+            self,
+            columns=tuple(formula.names for formula in formulas),
+            moments=tuple(moments),
+            notes=Aside(Learned(tuple(formulas), tuple(moments), samples)),
         )
-        return replace(bound, fixed=bound.full_space.scalars(self.fixed)), list(matrices)
+        fixed = dict.fromkeys(bound._offsets, 1.0) | self.fixed
+        return replace(bound, fixed=bound.full_space.scalars(fixed)), matrices, sample
+
+    @property
+    def _offsets(self) -> list[str]:
+        """An offset is a column whose coefficient is fixed at 1."""
+        formulas = self.learned.formulas if self.columns else ()
+        return [
+            f"{name}[{column}]" for (name, _), own in zip(self.formulas, formulas) for column in own.offsets
+        ]
 
     def unit_law(self) -> Definition:
         return self.definition.then(_at_row, tuple(self.coefficients()), space=self.full_space)
@@ -237,7 +328,9 @@ class Regression(Parametric):
         return self.definition, own | ({SELECTED: row[-1]} if row is not None and self.hints.selector else {})
 
     def __repr__(self) -> str:
-        fixed = ", ".join(f"{name}={show(value)}" for name, value in self.fixed.items())
+        known = {name: show(value) for name, value in self.fixed.items()}
+        implied = dict.fromkeys(self._offsets, "1")
+        fixed = ", ".join(f"{name}={value}" for name, value in known.items() if implied.get(name) != value)
         return f"{self.name} with {fixed}" if fixed else self.name
 
 
@@ -252,8 +345,8 @@ def regression(family: Family | str, /, **formulas: str) -> Regression:
     family : Family
         Any family, such as `gx.Weibull`, `gx.cure(gx.GE)` or your own.
     **formulas : str
-        For any of its parameters, the right-hand side of a formula, as in R: "age + C(arm)", "age * arm" or
-        "bs(age, df=4)". The manual lists the functions that it may call.
+        For any of its parameters, the right-hand side of a formula, as in R: "age + C(arm)", "age * arm",
+        "bs(age, df=4)" or "age + offset(log(exposure))". The manual lists the functions that it may call.
 
     Returns
     -------

@@ -1,19 +1,21 @@
 """Priors for a regression: the family's own prior at the mean covariates, and one for the slopes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gexp_jax.data.covariates import SAMPLE
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.definition import Params
 from gexp_jax.model.priors.independent import Flat, Independent, MarginalPrior, Reciprocal
 from gexp_jax.model.priors.prior import FunctionPrior, Prior
 from gexp_jax.model.priors.weak import Weak
-from gexp_jax.model.regression.regression_model import Regression
+from gexp_jax.model.regression.regression_model import ColumnMoments, Regression
 from gexp_jax.numerics.constraints import real
 from gexp_jax.numerics.pytree import Array, Aside, pytree, static
 from gexp_jax.numerics.space import Space
@@ -27,6 +29,7 @@ class RegressionPrior(Prior):
     named: Mapping[str, MarginalPrior]
     centred: tuple[str, ...] = static()  # the parameters whose value at the mean covariates `base` is for
     text: Aside = static()
+    moments_by_sample: tuple[ColumnMoments, ...] | None = None  # in place of the model's, for a batch
 
     @property
     def label(self) -> str:
@@ -54,10 +57,16 @@ class RegressionPrior(Prior):
         }
         return Space.of({**narrowed, **dict(own.items())})
 
+    def _moments(self, likelihood: Any) -> tuple[ColumnMoments, ...]:
+        if self.moments_by_sample is None:
+            return likelihood.model.moments  # type: ignore[no-any-return]
+        sample = next(iter(likelihood.data.rows.values())).covariates[SAMPLE][0]
+        return jax.tree.map(lambda each: jnp.asarray(each)[sample], self.moments_by_sample)  # type: ignore[no-any-return]
+
     def log_density(self, params: Params, likelihood: Any) -> Array:
         model, values = likelihood.model, dict(params)
         total = sum(prior.log_prob(params[name], real) for name, prior in self.named.items())
-        for (name, names), moments in zip(model.coefficients(), model.moments):
+        for (name, names), moments in zip(model.coefficients(), self._moments(likelihood)):
             constraint = model.definition.space[name]
             predictor = sum(params[coefficient] * moments.centre[j] for j, coefficient in enumerate(names))
             values[name] = constraint.constrain(predictor)
@@ -85,7 +94,9 @@ def _addressed(key: str, model: Regression) -> list[str]:
     return [model.space.names[model.space.index(key)]]
 
 
-def for_regression(prior: Prior, model: Regression) -> Prior:
+def for_regression(
+    prior: Prior, model: Regression, moments_by_sample: Callable[[], tuple[ColumnMoments, ...] | None]
+) -> Prior:
     if isinstance(prior, FunctionPrior | RegressionPrior):
         return prior
     base, named = Independent({}, prior) if isinstance(prior, MarginalPrior) else prior, {}
@@ -110,7 +121,7 @@ def for_regression(prior: Prior, model: Regression) -> Prior:
             "own."
         )
     centred = []
-    for (name, names), moments in zip(model.coefficients(), model.notes.value["moments"]):
+    for (name, names), moments in zip(model.coefficients(), model.learned.moments):
         taken = [
             abs(part) > 1e-9
             for own, part in zip(names, moments.constant)
@@ -118,4 +129,4 @@ def for_regression(prior: Prior, model: Regression) -> Prior:
         ]
         if not any(taken) and np.isclose(moments.centre @ moments.constant, 1, rtol=1e-9, atol=0):
             centred.append(name)
-    return RegressionPrior(base, named, tuple(centred), Aside(prior.label))
+    return RegressionPrior(base, named, tuple(centred), Aside(prior.label), moments_by_sample())

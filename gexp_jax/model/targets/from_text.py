@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from gexp_jax.data.levels import WrittenNumber
 from gexp_jax.errors import ParameterError, SpecificationError, suggest
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.model.targets import target as plain
@@ -29,18 +30,34 @@ _NAMES = (
 )
 
 
+# A value in quotes may hold commas and brackets, as the levels of pandas.cut do.
+_QUOTED = r"""(?<==)\s*(?:'[^']*'|"[^"]*")"""
+_UNIT = re.compile(rf"\[((?:{_QUOTED}|[^\[\]])*+)\]")
+_ENTRY = re.compile(rf"(?:{_QUOTED}|[^,])++")
+
+
 def _value(text: str) -> Any:
     try:
         return float(text)
     except ValueError:
-        return {"True": True, "False": False}.get(text.strip(), text.strip().strip("'\""))
+        return text.strip()
+
+
+def _covariate(text: str) -> Any:
+    try:
+        return WrittenNumber(text)
+    except ValueError:
+        return text.strip().strip("'\"")
 
 
 def _unit(text: str, whole: str) -> dict[str, Any]:
-    pairs = [part.partition("=") for part in text.split(",")]
-    if not all(equals for _, equals, _ in pairs):
+    pairs = [part.partition("=") for part in _ENTRY.findall(text)]
+    if not pairs or not all(equals for _, equals, _ in pairs):
         raise SpecificationError(f"In {whole}, write the covariates as in [age=60,arm=b].")
-    return {name.strip(): _value(value) for name, _, value in pairs}
+    unit = {name.strip().strip("`"): _covariate(value) for name, _, value in pairs}
+    if len(unit) < len(pairs):
+        raise SpecificationError(f"In {whole}, a covariate has two values: give one target for each.")
+    return unit
 
 
 def _parse(text: str, model: Parametric, space: Space) -> Target:
@@ -51,8 +68,8 @@ def _parse(text: str, model: Parametric, space: Space) -> Target:
         raise ParameterError(
             f"There is no target {text!r}. {suggest(text.partition(':')[0].strip(), [*space.names, *_NAMES])}"
         )
-    units = [_unit(part, text) for part in re.findall(r"\[(.*?)\]", text)]
-    if len(units) > 1 + (name == "stress_strength") or text.count("[") != len(units):
+    units = [_unit(part, text) for part in _UNIT.findall(text)]
+    if len(units) > 1 + (name == "stress_strength") or "[" in _UNIT.sub("", text):
         raise SpecificationError(f"In {text}, write the covariates as in [age=60,arm=b].")
     given = units[0] if units else None
     if name == "stress_strength":

@@ -1,7 +1,6 @@
 """Targets that set one law against another: stress against strength, and one cause against the rest."""
 
 import functools
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,8 @@ from gexp_jax.families.integrals.averages import Care
 from gexp_jax.families.integrals.over_levels import log_integral_over_levels
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.families.several_laws import log_incidence
-from gexp_jax.model.targets.target import Given, Target, checked_argument, units_given
+from gexp_jax.model.targets.given_units import Given, units_given
+from gexp_jax.model.targets.target import Target, checked_argument
 from gexp_jax.numerics.arguments import PROBABILITY
 from gexp_jax.numerics.constraints import positive
 from gexp_jax.numerics.pytree import Array, ArrayLike, pytree, static
@@ -117,7 +117,9 @@ def stress_strength(strength: Given | str = None, stress: Given | str = None) ->
     >>> print(round(fit.estimate(gx.stress_strength("x", "y")).value, 7))
     0.5317179
     """
-    units: Any = [unit if isinstance(unit, Mapping | None) else {None: unit} for unit in (strength, stress)]
+    units: Any = [
+        unit if unit is None or hasattr(unit, "items") else {None: unit} for unit in (strength, stress)
+    ]
     return _StressStrength(None, "stress_strength", "lifetime", PROBABILITY, given=units_given(*units))
 
 
@@ -130,8 +132,8 @@ def cumulative_incidence(t: ArrayLike, cause: str, *, given: Given = None) -> Ta
         The time. An array gives a curve.
     cause : str
         Its name in `gx.competing`.
-    given : dict, optional
-        For a regression, the value of each covariate.
+    given : dict or DataFrame, optional
+        For a regression, the value of each covariate. A DataFrame gives an estimate for each of its rows.
 
     Returns
     -------

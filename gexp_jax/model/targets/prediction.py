@@ -17,7 +17,8 @@ from gexp_jax.errors import DataError, SpecificationError
 from gexp_jax.families.definition import Params
 from gexp_jax.families.integrals import averages
 from gexp_jax.families.parametric import Parametric
-from gexp_jax.model.targets.target import Given, Target, units_given
+from gexp_jax.model.targets.given_units import Given, units_given
+from gexp_jax.model.targets.target import Target
 from gexp_jax.numerics.arguments import plain_number, whole_number
 from gexp_jax.numerics.constraints import positive
 from gexp_jax.numerics.pytree import Array, is_traced, pytree, static
@@ -51,7 +52,7 @@ class Prediction(Target):
 
     def _on(self, likelihood: Any) -> "Prediction":
         if self.of is not None:
-            return self
+            return super()._on(likelihood)
         if (rows := likelihood.data.rows.get("right")) is None:
             raise DataError(
                 f"{self.label} needs right-censored units, and the sample has none: use future_failure."
@@ -184,8 +185,8 @@ def future_failure(s: int = 1, *, of: int = 1, given: Given = None) -> Target:
         The rank of the failure, from 1.
     of : int
         The size of the future sample.
-    given : dict, optional
-        For a regression, the value of each covariate.
+    given : dict or DataFrame, optional
+        For a regression, the value of each covariate. A DataFrame gives an estimate for each of its rows.
 
     Returns
     -------

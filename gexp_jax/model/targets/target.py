@@ -1,24 +1,26 @@
 """Targets: the quantities that are estimated."""
 
+import math
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gexp_jax.data.covariates import as_column
-from gexp_jax.errors import DataError, SpecificationError, suggest
+from gexp_jax.data.covariates import SAMPLE
+from gexp_jax.errors import SpecificationError
 from gexp_jax.families.definition import Definition, Params
 from gexp_jax.families.integrals.moments import log_mean_life
 from gexp_jax.families.parametric import Parametric
-from gexp_jax.model.regression.regression_model import rows_for
-from gexp_jax.numerics.arguments import PROBABILITY, numbers_in
+from gexp_jax.model.targets.given_units import Given, UnitTable, design_rows, units_given
+from gexp_jax.numerics.arguments import PROBABILITY, numbers_in, whole_number
 from gexp_jax.numerics.compiler.user_function import call_by_name
 from gexp_jax.numerics.constraints import Constraint, positive, real
 from gexp_jax.numerics.pytree import Array, ArrayLike, Aside, array_module, pytree, show, static
+from gexp_jax.numerics.sizes import MOST_POINTS
 from gexp_jax.numerics.special import log_neg_log
 
 _LOG_FUNCTIONS: dict[str, Callable[[Definition, Params, Array], Array]] = {
@@ -32,6 +34,10 @@ _LOG_FUNCTIONS: dict[str, Callable[[Definition, Params, Array], Array]] = {
 
 def _log_cumulative_hazard(definition: Definition, params: Params, t: Array) -> Array:
     return log_neg_log(definition.logsf(t, params), definition.logcdf(t, params))
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
 @pytree
@@ -54,19 +60,41 @@ class Target:
     function: Callable[..., Array] | None = static(default=None)
     given: Aside = static(default=Aside(()))  # the covariates of each unit that it is about
     rows: Array = None  # the same as rows of the model's design
+    rows_by_sample: Array = None  # in their place, where each sample of a batch has its own design
+    unit_index: Array = None  # for a table of units, the row of it behind each point of the curve
 
     @property
     def label(self) -> str:
         """The name in tables, as the command line writes it: `alpha`, `survival:50`."""
-        is_number = self.argument is not None and not np.ndim(self.argument)
-        return (f"{self.name}:{show(self.argument, 12)}" if is_number else self.name) + self._units
+        argument = self._own_argument
+        is_number = argument is not None and np.size(argument) == 1 and (self._table or not np.ndim(argument))
+        return (f"{self.name}:{show(argument.reshape(()), 12)}" if is_number else self.name) + self._units
+
+    @property
+    def _table(self) -> UnitTable | None:
+        return next((unit for unit in self.given.value if isinstance(unit, UnitTable)), None)
+
+    @property
+    def _own_argument(self) -> Array:
+        """Before it was repeated for each row of a table."""
+        if self.argument is None or not self._table or not np.ndim(self.unit_index):
+            return self.argument
+        return self.argument[: len(self.argument) // self._table.size]
 
     @property
     def _units(self) -> str:
-        text = lambda value: f"{value:.12g}" if isinstance(value, float) else str(value)
+        if self._table:
+            return ""
         return "".join(
-            f"[{','.join(f'{k}={text(v)}' for k, v in unit.items())}]" for unit in self.given.value
+            f"[{','.join(f'{name}={_shown(value)}' for name, value in unit.items())}]"
+            for unit in self.given.value
         )
+
+    def covariates_along(self, model: Parametric) -> dict[str, np.ndarray]:
+        """For a table of units, the covariates at each point of the curve."""
+        if not self._table:
+            return {}
+        return {name: column[self.unit_index] for name, column in self._table.shown(model).items()}
 
     def _for_model(self, model: Parametric) -> "Target":
         """With the covariates of its units worked out for this model."""
@@ -81,18 +109,50 @@ class Target:
                 )
             model.lifetime_law(f"The target {self.label}, unlike a function of the parameters,")
             return self
-        rows = np.array([_row_of(model, unit) for unit in self.given.value])
-        return replace(self, rows=np.broadcast_to(rows, (*np.shape(self.argument), *rows.shape)))
+        if self._table:
+            return self._for_table(model, self._table)
+        rows = np.concatenate([design_rows(model, unit) for unit in self.given.value])
+        return self._with_rows(model, np.broadcast_to(rows, (*np.shape(self.argument), *rows.shape)))
+
+    def _for_table(self, model: Parametric, table: UnitTable) -> "Target":
+        """A curve that runs through the rows, and within each row through the times."""
+        argument = self._own_argument
+        whole_number(
+            table.size * np.size(argument), "The rows of given, times the points of each,", most=MOST_POINTS
+        )
+        index = np.repeat(np.arange(table.size), np.size(argument))
+        if argument is not None:
+            argument = array_module(argument).tile(argument, table.size)
+        curve = replace(self, argument=argument, unit_index=index)
+        return curve._with_rows(model, design_rows(model, table)[index, None])
+
+    def _with_rows(self, model: Parametric, rows: np.ndarray) -> "Target":
+        if model._samples_apart:
+            return replace(self, rows=None, rows_by_sample=rows)
+        return replace(self, rows=rows, rows_by_sample=None)
 
     def _check_data(self, likelihood: Any) -> None:
         """Raises if these data cannot give it."""
 
-    def _on(self, likelihood: Any) -> "Target":
+    def _on(self, likelihood: Any) -> Self:
         """With whatever it takes from one data set."""
-        return self
+        if self.rows_by_sample is None:
+            return self
+        sample = next(iter(likelihood.data.rows.values())).covariates[SAMPLE][0]
+        return replace(self, rows=jnp.asarray(self.rows_by_sample)[..., sample], rows_by_sample=None)
 
     def _law(self, model: Parametric, params: Params, unit: int = 0) -> tuple[Definition, Params]:
+        if self.rows_by_sample is not None:
+            raise SpecificationError(
+                f"Each sample of this batch has its own knots, centres or scales, so this method gives "
+                f"{self.name} only for a sample that is fitted alone."
+            )
         return model._law_at(params, None if self.rows is None else self.rows[unit])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its values for one sample: empty, unless it has several times or units."""
+        return np.shape(self.argument if self.unit_index is None else self.unit_index)
 
     @property
     def curve(self) -> Array:
@@ -111,9 +171,21 @@ class Target:
             self.kind == "parameter" or (self.kind, self.name) == ("lifetime", "mean")
         )
 
+    @property
+    def is_a_time(self) -> bool:
+        """Whether it is a mean or a quantile, which may be infinite."""
+        return self.kind == "lifetime" and self.name in ("mean", "quantile")
+
+    @property
+    def why_infinite(self) -> str:
+        if self.name == "mean":
+            return "The mean is infinite at the estimate: some units never fail, or the tail is too heavy."
+        name = "median" if np.all(self.argument == 0.5) else "quantile"
+        return f"The {name} is infinite at the estimate: too few of the units ever fail."
+
     def extremes(self, model: Parametric) -> tuple[Array, Array]:
         """Bounds on its value, whatever the parameters."""
-        if self.kind == "lifetime" and self.name in ("mean", "quantile"):
+        if self.is_a_time:
             return self._extreme_times(model)
         return self.scale.lower, self.scale.upper
 
@@ -129,7 +201,7 @@ class Target:
 
     def points(self) -> list["Target"]:
         """Each point of a curve."""
-        return [jax.tree.map(operator.itemgetter(index), self) for index in range(len(self.argument))]
+        return [jax.tree.map(operator.itemgetter(index), self) for index in range(self.shape[0])]
 
     def effort(self, model: Parametric) -> int:
         """The cost of one value, relative to a closed form. Some are an integral at every point."""
@@ -177,47 +249,18 @@ class Target:
 
 
 TargetLike = Target | str | Callable[..., Array]
-Given = Mapping[str, Any] | None
 
 
 def effort_of(targets: Iterable[Target], model: Parametric) -> int:
     """The cost of all their values at one point."""
-    return sum(np.size(target.argument) * target.effort(model) for target in targets)
-
-
-def _row_of(model: Parametric, unit: Mapping[str, Any]) -> np.ndarray:
-    if not model._variables:
-        raise SpecificationError(f"{model.name} has no covariates: leave given= out.")
-    if unknown := [name for name in unit if name not in model._variables]:
-        raise DataError(
-            f"{model.name} reads no covariate {unknown[0]!r}. {suggest(unknown[0], model._variables)}"
-        )
-    selector = model.hints.selector
-    if missing := [
-        n
-        for n in model._variables
-        if n not in unit and not (selector and selector.are_causes and n == selector.column)
-    ]:
-        raise DataError(f"given lacks the covariate {missing[0]!r}, which {model.name} reads.")
-    return rows_for(model, {name: as_column([value]) for name, value in unit.items()}, (1,))[0]
-
-
-def units_given(*given: Given) -> Aside:
-    """The covariates of a target's units, checked."""
-    units = [unit for unit in given if unit is not None]
-    if not all(
-        hasattr(unit, "items") and not any(np.ndim(value) for _, value in unit.items()) for unit in units
-    ):
-        raise SpecificationError(
-            'given takes one value for each covariate, as in given={"age": 60, "arm": "b"}.'
-        )
-    return Aside(tuple(dict(unit.items()) for unit in units if len(unit)))
+    return sum(math.prod(target.shape) * target.effort(model) for target in targets)
 
 
 def checked_argument(name: str, argument: Any, valid: Constraint) -> Array:
     values = numbers_in(argument, f"The argument of {name}", valid)
     if values.ndim > 1 or not values.size:
         raise SpecificationError(f"{name}({show(values)}): give a number, or a list of numbers, in {valid}.")
+    whole_number(values.size, f"The number of points of {name}", most=MOST_POINTS)
     return values
 
 
@@ -232,8 +275,8 @@ def survival(t: ArrayLike, *, given: Given = None) -> Target:
     ----------
     t : float or array
         The time. An array gives a curve.
-    given : dict, optional
-        For a regression, the value of each covariate.
+    given : dict or DataFrame, optional
+        For a regression, the value of each covariate. A DataFrame gives an estimate for each of its rows.
 
     Returns
     -------
@@ -255,8 +298,8 @@ def hazard(t: ArrayLike, *, given: Given = None) -> Target:
     ----------
     t : float or array
         The time. An array gives a curve.
-    given : dict, optional
-        For a regression, the value of each covariate.
+    given : dict or DataFrame, optional
+        For a regression, the value of each covariate. A DataFrame gives an estimate for each of its rows.
 
     Returns
     -------
@@ -278,8 +321,8 @@ def cumulative_hazard(t: ArrayLike, *, given: Given = None) -> Target:
     ----------
     t : float or array
         The time. An array gives a curve.
-    given : dict, optional
-        For a regression, the value of each covariate.
+    given : dict or DataFrame, optional
+        For a regression, the value of each covariate. A DataFrame gives an estimate for each of its rows.
 
     Returns
     -------
@@ -301,8 +344,8 @@ def quantile(q: ArrayLike, *, given: Given = None) -> Target:
     ----------
     q : float or array
         The probability. An array gives a curve.
-    given : dict, optional
-        For a regression, the value of each covariate.
+    given : dict or DataFrame, optional
+        For a regression, the value of each covariate. A DataFrame gives an estimate for each of its rows.
 
     Returns
     -------
@@ -322,8 +365,8 @@ def mean(*, given: Given = None) -> Target:
 
     Parameters
     ----------
-    given : dict, optional
-        For a regression, the value of each covariate.
+    given : dict or DataFrame, optional
+        For a regression, the value of each covariate. A DataFrame gives an estimate for each of its rows.
 
     Returns
     -------

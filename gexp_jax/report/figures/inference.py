@@ -133,7 +133,7 @@ def marginals(
     both = lambda p: f"{method(p)}, {prior(p)}"
     pairs = canvas.named(posteriors, method, prior, both, lambda p: f"{p.model}, {both(p)}")
     chosen, *_ = [posterior._target(target) for _, posterior in pairs]  # each must know it
-    if np.ndim(chosen.argument):
+    if chosen.shape:
         raise SpecificationError(
             "A marginal density is of one number: give one time, as in gx.survival(50.0)."
         )

@@ -143,8 +143,8 @@ def read_priors(spec: Any, folder: Path | None) -> dict[str, Prior]:
 def _target(spec: Any, family: Parametric, folder: Path | None) -> Target:
     found = find_function(spec, folder)
     target = as_target(found.strip() if isinstance(found, str) else found, family)
-    if getattr(target.argument, "ndim", 0):
-        raise SpecificationError(f"{target.name} has several arguments: give one target for each.")
+    if target.shape:
+        raise SpecificationError(f"{target.name} has several arguments or units: give one target for each.")
     return target
 
 

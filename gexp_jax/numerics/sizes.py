@@ -1,0 +1,33 @@
+"""Limits on what a user may ask for. Each is checked before any memory is taken."""
+
+import math
+
+from gexp_jax.errors import SpecificationError
+from gexp_jax.numerics.devices import require_memory
+
+MOST_NUMBERS = 10**9
+"""In one array, which then holds 8 GB."""
+MOST_UNITS = 10**8
+"""In one simulated test."""
+MOST_REPLICATES = 10**7
+"""Of a simulation or a bootstrap outside a study, which alone can be stopped and resumed."""
+MOST_POINTS = 10**6
+"""Of one curve or grid."""
+
+_BYTES = 8
+
+
+def require_numbers(count: float, copies: int, what: str, remedy: str) -> None:
+    """Refuses an array of `count` numbers, of which the work holds so many copies, if it is too large."""
+    if count > MOST_NUMBERS:
+        raise SpecificationError(
+            f"{what} would hold {count:,} numbers, and the limit is {MOST_NUMBERS:,}: {remedy}."
+        )
+    require_memory(_BYTES * copies * count, what, remedy)
+
+
+def require_draws(*shape: int) -> None:
+    """Refuses more random lifetimes than can be drawn at once."""
+    count = math.prod(shape)
+    # The random bits, the uniforms, the times, and their counts or bounds.
+    require_numbers(count, 4, "The simulation", "draw fewer at once, or run a study, which draws in parts")
