@@ -83,7 +83,7 @@ class Approximation(Posterior):
 
     def _interval(self, target: Target, level: Array, kind: str) -> Outcome:
         """In three programs, of which none depends on both the method and the target."""
-        if target.curve is not None or target.kind == "prediction":
+        if target.shape or target.rows_by_sample is not None or target.kind == "prediction":
             return super()._interval(target, level, kind)
         state = self._expansion_terms(), _target_expansion(self.density, self.state.u, target)
         nameless = Target(None, "", "function", target.range)

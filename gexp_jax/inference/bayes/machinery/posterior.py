@@ -176,8 +176,8 @@ class Posterior(Tabular):
 
     def _answers_on_host(self, asked: Any) -> bool:
         is_plain = np.ndim(self.code) == self.density.batched  # not the result of a user's vmap
-        predicts = any(target.kind == "prediction" for target in _targets_in(asked))
-        return is_plain and not predicts and summarises_on_host(self.density)
+        reads_data = any(t.kind == "prediction" or t.rows_by_sample is not None for t in _targets_in(asked))
+        return is_plain and not reads_data and summarises_on_host(self.density)
 
     def _ask(self, question: Callable[[ReplicatePosterior, Any], Any], asked: Any) -> Any:
         """`question(view, asked)` for each replicate."""
@@ -235,7 +235,7 @@ class Posterior(Tabular):
         pairs = [(self._target(spec), as_loss(loss)) for spec, loss in requests]
         asked = [(target, part) for target, loss in pairs for part in parts_of(loss)]
         found = (
-            replace(self._estimate_of(x, t.label, loss.label), at=t.curve)
+            self._estimate_of(x, t.label, loss.label)._along(t, self.model)
             for x, (t, loss) in zip(self._ask(_estimates, asked), asked)
         )
         return [
@@ -282,7 +282,7 @@ class Posterior(Tabular):
         if kind == "hpd" and is_traced(self, asked):
             posterior, asked = refuse_gradient((self, asked), "an HPD interval")
         outcome = posterior._interval(*asked, kind)
-        result = replace(self._estimate_of(outcome, chosen.label, "absolute"), at=chosen.curve)
+        result = self._estimate_of(outcome, chosen.label, "absolute")._along(chosen, self.model)
         warn_unless_ok(result, f"{self.method} interval of {chosen.label}")
         return result
 

@@ -51,6 +51,8 @@ class ReplicatePosterior:
 
     def of(self, target: Target, form: str) -> Function:
         """A target's "value", "log_value" or "coordinate", as the summariser takes it."""
+        if target.rows_by_sample is not None:
+            target = target._on(self.density.likelihood)
         return lambda u: getattr(target, form)(self.density.model, self.density.params(u))
 
     def along_tails(self, function: Function, tails: TailPaths) -> Array:
@@ -198,7 +200,7 @@ class HostPosterior(ReplicatePosterior):
         return function(self._tail_points)
 
     def over_curve(self, function: Callable[[Target], Any], target: Target) -> Any:
-        if target.curve is None:
+        if not target.shape:
             return function(target)
         results = list(map(function, target.points()))
         return jax.tree.map(lambda *leaves: np.stack(leaves, np.ndim(self.code)), *results)
