@@ -8,6 +8,7 @@ import numpy as np
 
 from gexp_jax.data import checks
 from gexp_jax.data.covariates import columns_of
+from gexp_jax.data.reading import cell_values
 from gexp_jax.errors import DataError
 from gexp_jax.numerics.pytree import Array, array_module, is_traced
 
@@ -15,6 +16,8 @@ KINDS = ("exact", "right", "left", "interval", "narrow")
 """A narrow interval is kept apart because a difference of CDFs would cancel."""
 
 NARROW = 1e-4
+
+_NOTHING_SAID = "every row is censored at the time 0, and such a row says nothing."
 
 
 class Rows(NamedTuple):
@@ -51,6 +54,16 @@ class Rows(NamedTuple):
         return jax.tree.map(lambda column: xp.take_along_axis(column, order, -1), self)
 
 
+def open_where_marked(bounds: np.ndarray) -> np.ndarray:
+    """Reliability programs write -1 for an open end."""
+    return np.where(bounds == -1, np.nan, bounds)
+
+
+def says_nothing(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Whether a row is censored at the time 0. One with neither bound is a slip, and no such row."""
+    return ~(lower > 0) & ~(upper < np.inf) & ~(np.isnan(lower) & np.isnan(upper))
+
+
 def _entries(entry: Any, earliest: Array, latest: Array) -> Array:
     """Checked entry times, or None if nothing is truncated."""
     if entry is None:
@@ -78,6 +91,22 @@ def _cutoffs(cutoff: Any, lower: Array, upper: Array) -> Array:
     return cutoff
 
 
+def bounds_in_text(time: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """The bounds of times written as in a file, such as "<0.5" and ">100"; None if none is censored."""
+    is_text = getattr(getattr(time, "dtype", None), "kind", "O") in "OU"
+    if not is_text or not isinstance(time, Collection) or getattr(time, "ndim", 1) != 1:
+        return None
+    if not any(isinstance(cell, str) and cell_values.is_marked(cell) for cell in time):
+        return None
+    numbers = [cell_values.to_number(cell, ".") for cell in time]
+    cells = np.array([cell if number is None else number for cell, number in zip(time, numbers)], object)
+    times, signs = (
+        checks.lifetimes(checks.vector(cells, "time")),
+        np.array(list(map(cell_values.sign_of, time))),
+    )
+    return np.where(signs == "<", 0, times), np.where(signs == ">", np.inf, times)
+
+
 def from_times(
     time: Any, event: Any, censored: Any, count: Any, removed: Any, entry: Any, cutoff: Any, covariates: Any
 ) -> dict[str, Rows]:
@@ -88,9 +117,17 @@ def from_times(
         raise DataError("Give event (1 = failed) or censored (1 = censored), not both.")
     failed = None if event is None else checks.flags(event, "event", size)
     failed = failed if censored is None else 1 - checks.flags(censored, "censored", size)
-    if failed is not None and not is_traced(time, failed) and np.any(idle := (time == 0) & (failed == 0)):
-        # A unit that is censored at 0 says nothing.
-        time, count = np.where(idle, 1.0, time), ~idle * (1.0 if count is None else count)
+    removed = None if removed is None else checks.counts(removed, "removed", size)
+    if failed is not None and not is_traced(time, failed):
+        idle = (time == 0) & (failed == 0)  # a unit that is censored at 0 says nothing
+        checks.require(~idle | ~idle.all(), "time", time, _NOTHING_SAID)
+        if idle.any():
+            entry = _entries(entry, np.where(idle, 0, np.inf), np.where(idle, 0, np.inf))
+            time, count = (
+                np.where(idle, np.finfo(np.float32).tiny, time),
+                ~idle * (1.0 if count is None else count),
+            )
+            removed = None if removed is None else ~idle * removed
     time = checks.lifetimes(time)
     if cutoff is not None:
         if removed is not None:
@@ -104,7 +141,7 @@ def from_times(
         return {"exact": everything}
     failures = everything.weights * (1 if failed is None else failed)
     withdrawn = everything.weights - failures
-    withdrawn += 0 if removed is None else checks.counts(removed, "removed", size)
+    withdrawn += 0 if removed is None else removed
     return {"exact": everything._replace(count=failures), "right": everything._replace(count=withdrawn)}
 
 
@@ -136,20 +173,21 @@ def from_bounds(
     lower = checks.vector(lower, "lower")
     upper = checks.vector(upper, "upper", len(lower))
     xp = array_module(lower, upper, cutoff, entry)
+    count = None if count is None else checks.counts(count, "count", len(lower))
+    idle = np.zeros(len(lower), bool)
     if not is_traced(lower, upper):
+        lower, upper = open_where_marked(lower), open_where_marked(upper)
         checks.require(
             ~(np.isnan(lower) & np.isnan(upper)), "lower", lower, "give at least one of the bounds."
         )
+        idle = says_nothing(lower, upper)
         lower = np.where(np.isnan(lower) | (lower == -np.inf), 0, lower)
         upper = np.where(np.isnan(upper), np.inf, upper)
         checks.require((lower >= 0) & (lower < np.inf), "lower", lower, "give a finite time of zero or more.")
         checks.require(
             (upper >= lower) & (upper > 0), "upper", upper, "it must be positive, and at least lower."
         )
-        checks.require(
-            (lower > 0) | (upper < np.inf), "upper", upper, "with lower = 0 the row says nothing; remove it."
-        )
-    count = None if count is None else checks.counts(count, "count", len(lower))
+        checks.require(~idle | ~idle.all(), "upper", upper, _NOTHING_SAID)
     entry, cutoff = _entries(entry, lower, upper), None if cutoff is None else _cutoffs(cutoff, lower, upper)
     lower = lower if entry is None else xp.maximum(lower, entry)
     upper = upper if cutoff is None else xp.minimum(upper, cutoff)
@@ -165,4 +203,5 @@ def from_bounds(
         "interval": (between & ~narrow, rest._replace(upper=upper)),
         "narrow": (narrow, rest._replace(upper=upper)),
     }
-    return {kind: rows.take(np.flatnonzero(mask)) for kind, (mask, rows) in kinds.items() if mask.any()}
+    kept = {kind: (np.flatnonzero(mask & ~idle), rows) for kind, (mask, rows) in kinds.items()}
+    return {kind: rows.take(places) for kind, (places, rows) in kept.items() if places.size}

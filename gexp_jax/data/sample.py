@@ -9,7 +9,7 @@ import numpy as np
 
 from gexp_jax.data import checks
 from gexp_jax.data.covariates import ROW, SAMPLE, labels_of
-from gexp_jax.data.rows import KINDS, Rows, from_bounds, from_times
+from gexp_jax.data.rows import KINDS, Rows, bounds_in_text, from_bounds, from_times
 from gexp_jax.errors import DataError
 from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, is_traced
 
@@ -34,7 +34,7 @@ class Sample:
     Parameters
     ----------
     time : array
-        The time of each row.
+        The time of each row. Without a flag, text such as "<0.5" or ">100" is a censored time.
     event : array, optional
         1 for a failure, and 0 for a right-censored time.
     censored : array, optional
@@ -78,6 +78,10 @@ class Sample:
         cutoff: ArrayLike | None = None,
         covariates: Any = None,
     ) -> None:
+        is_bare = all(column is None for column in (event, censored, removed, lower, upper))
+        bounds = bounds_in_text(time) if is_bare else None
+        if bounds:
+            time, (lower, upper) = None, bounds
         if lower is None and upper is None:
             if time is None:
                 raise DataError("A Sample needs time=, or lower= and upper=.")

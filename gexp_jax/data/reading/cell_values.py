@@ -11,6 +11,8 @@ Cell = str | float
 """Text, or a number that a workbook or a DataFrame already holds as one."""
 
 CENSORING_MARKS = "+*†∗⁺"
+_SIGN = re.compile(r"\s*([<≤⩽＜]|[>≥⩾＞])=?\s*(?=[\d.,])")
+_SIGNS = {**dict.fromkeys("<≤⩽＜", "<"), **dict.fromkeys(">≥⩾＞", ">")}
 MISSING = frozenset({"", "na", "nan", ".", "none", "null", "<na>"})
 
 _WRITTEN = {
@@ -22,7 +24,7 @@ _WRITTEN = {
 _INFINITE = {"inf": math.inf, "infinity": math.inf, "∞": math.inf, "-inf": -math.inf, "-infinity": -math.inf}
 
 _FAILED = "failed failure fail dead died death event observed uncensored exact"
-_SURVIVED = "censored cens suspended suspension alive survived running right-censored rightcensored"
+_SURVIVED = "censored censor cens suspended suspension alive survived running right-censored rightcensored"
 OUTCOMES = {**dict.fromkeys(_FAILED.split(), True), **dict.fromkeys(_SURVIVED.split(), False)}
 """Words that say by themselves whether a unit failed."""
 TRUTHS = {
@@ -49,16 +51,29 @@ def shown(cell: Cell) -> str:
     return repr(cell if len(cell) <= 40 else cell[:40] + "...") if cell else "empty"
 
 
+def _split_mark(text: str) -> tuple[str, str]:
+    """The side of the number on which the value lies, if it is marked, and the rest of the text."""
+    if len(text) > 1 and text[-1] in CENSORING_MARKS:
+        return ">", text[:-1]
+    sign = _SIGN.match(text)
+    return (_SIGNS[sign[1]], text[sign.end() :]) if sign else ("", text)
+
+
+def sign_of(cell: Cell) -> str:
+    """The sign < for a cell such as <0.5, and > for one such as >100 or 100+; otherwise empty."""
+    return _split_mark(cell)[0] if isinstance(cell, str) else ""
+
+
 def is_marked(cell: Cell) -> bool:
-    """Whether a time ends in a mark of censoring."""
-    return isinstance(cell, str) and len(cell) > 1 and cell[-1] in CENSORING_MARKS
+    """Whether a cell bears a mark of censoring."""
+    return bool(sign_of(cell))
 
 
 def to_number(cell: Cell, decimal: str) -> float | None:
     """A cell's number under one decimal mark: NaN if it is missing, and None if it is something else."""
     if not isinstance(cell, str):
         return cell
-    text = plain(cell[:-1] if is_marked(cell) else cell).lower()
+    text = plain(_split_mark(cell)[1]).lower()
     if _WRITTEN[decimal].fullmatch(text):
         return float(re.sub(rf"[^\ded+{decimal}-]", "", text).replace(",", ".").replace("d", "e"))
     return math.nan if text in MISSING else _INFINITE.get(text.removeprefix("+"))
@@ -98,6 +113,21 @@ def words(cells: Iterable[Cell], most: int = 12) -> set[str]:
         if len(seen) > most:
             break
     return set(map(word, seen)) - {""}
+
+
+def coded(cells: Sequence[Cell]) -> tuple[list[str], np.ndarray]:
+    """The distinct words of a column, and each cell's position among them. A missing cell's word is empty."""
+    if isinstance(cells, np.ndarray):
+        values, positions = np.unique(cells, return_inverse=True)
+        distinct = values.tolist()
+    else:
+        seen: dict[Cell, int] = {}
+        positions = np.array(
+            [seen.setdefault(cell if cell == cell else "", len(seen)) for cell in cells], int
+        )
+        distinct = list(seen)
+    spellings, merged = np.unique(np.array(list(map(word, distinct)), str), return_inverse=True)
+    return spellings.tolist(), merged[positions]
 
 
 def looks_like_flag(cells: Iterable[Cell]) -> bool:

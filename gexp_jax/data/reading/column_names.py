@@ -1,5 +1,6 @@
 """What the name of a column says about its role."""
 
+import functools
 import re
 
 from gexp_jax.data.reading import cell_values
@@ -33,7 +34,7 @@ _TIME_NAME = re.compile(
 SURVIVAL = re.compile(r"surv|survt|survival|tte|(surv|survival|os|follow_?up)_(days|weeks|months|years)")
 LESS_USUAL = {
     "time": re.compile(
-        rf"{SURVIVAL.pattern}|state_end_time|t_?stop|exit(_time|_age)?|follow_?up(_time)?|minutes|seconds|kilometers|km|miles|mileage|k?cycles_to_failure|kilocycles"
+        rf"{SURVIVAL.pattern}|state_end_time|(t_?)?stop|exit(_time|_age)?|follow_?up(_time)?|minutes|seconds|kilometers|km|miles|mileage|k?cycles_to_failure|kilocycles"
     ),
     "event": re.compile(r"fustat|(event|failure|death)_(status|indicator|flag)|state_f_or_s|f_or_s|f/s"),
     "count": re.compile(
@@ -49,7 +50,17 @@ SURVIVORS = re.compile(
     rf"({_NUMBER_OF})?(right_)?(censored|suspensions|suspended|removed|removals|withdrawn|withdrawals|lost)(_times)?|{_NUMBER_OF}censor|suspension_times"
 )
 CENSORING = re.compile(r"c|cen|cnsr|(.*_)?(un|is|r)?cens(or.*|ur.*|_.*|\d*)")
-FLAG = re.compile(r"[de]|flag|ind(icator)?|state|outcome|.*(status|event|fail|dea[dt]).*")
+TRUNCATION = re.compile(r".*(trun(?!k)|_trc).*")
+MARK = re.compile(r".*(type|code|kind|side|flag|ind|indicator)")
+"""A column that says something of another, as TrunType does of TrunTime."""
+DETECTED = re.compile(
+    r"(.*_)?(is_?)?(?<!non_)(?<!not_)(detect(s|ed|ion)?|quantified)(_(flag|ind|status))?|d_.+"
+)
+DETECTION = re.compile(
+    r".*(detect|quantif).*|(.*_)?(nd|b?[dlmr]?dl|[bl]?l?o[dq]|blq|rl|reporting_limit|less_than|lt_limit)(_.*)?|"
+    r"below.*|qual(ifier)?"
+)
+FLAG = re.compile(r"[de]|flag|ind(icator)?|state|outcome|.*(status|event|fail|dea[dt]).*|.*cens?(ored)?")
 INDEX = re.compile(r"|x|i|id|no|nr|index|idx|obs|row|unit|item|subject|patient|unnamed_\d+|.*_id")
 IDENTIFIER = re.compile(
     r"[pi]?id|pat_?(id|no)|no|nr|index|idx|obs|row(_?names?)?|unit|item|subject|patient|case|serial.*|unnamed:?_\d+|.*_(id|no)"
@@ -60,10 +71,13 @@ MAY_BE = {
         rf"n|qty|quantity|num|number|weights?|w|wts?|units|cases|(.*_)?(counts?|freq|frequency|qty)(_.*)?|(n|num|number)_.*|{FAILURES.pattern}"
     ),
     "removed": re.compile(rf"r|removal|survivors|{SURVIVORS.pattern}"),
-    "entry": re.compile(r"start(_time|_age)?|tl|t0|time0|enter|.*trunc.*|(.*_)?entry(_.*)?|ageentry|delay"),
-    "cutoff": re.compile(r"tr"),
-    "lower": re.compile("lower"),
-    "upper": re.compile("upper"),
+    "entry": re.compile(
+        rf"{TRUNCATION.pattern}|.*(entry|enter|entra|enrol|burn_?in|delay).*|(.*_|{_UNITS})?(start|begin).*|"
+        rf"({_UNITS})_?(0|in|from|first|init.*)|tl|lt|w|wait.*|(initial|prior|previous)_?({_UNITS})|infect.*"
+    ),
+    "cutoff": re.compile(
+        rf"{TRUNCATION.pattern}|tr|rt|cut_?off.*|max_?({_UNITS})|({_UNITS})_?max|horizon|window"
+    ),
 }
 
 _ENDS = {
@@ -72,6 +86,7 @@ _ENDS = {
 }
 
 
+@functools.lru_cache(maxsize=2**14)
 def normal(name: str | int) -> str:
     """A column's name without its case, spacing, or a unit in brackets."""
     text = re.sub(r"\s*(\(.*\)|\[.*\])$", "", cell_values.plain(str(name)).casefold())
@@ -82,6 +97,12 @@ def role_of(name: str) -> str | None:
     """The role that a column's name announces."""
     key = normal(name)
     return "time" if _TIME_NAME.fullmatch(key) else _ROLE_OF.get(key)
+
+
+def comes_before(name: str, other: str) -> bool:
+    """Whether two names differ only in their numbers, as day1 and day2 do, and the first has the lower."""
+    first, second = (re.fullmatch(r"(\D+)(\d{1,2})", text) for text in (name, other))
+    return bool(first and second and first[1] == second[1] and int(first[2]) == int(second[2]) - 1)
 
 
 def end_of(name: str) -> tuple[str, str, str] | None:

@@ -1,69 +1,67 @@
 """From a table's chosen columns to a `Sample`, with every fault reported at its row."""
 
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
 from gexp_jax.data.checks import EntryError
-from gexp_jax.data.covariates import ROW, as_column, row_numbers
 from gexp_jax.data.reading import cell_values, layouts, outcomes, roles
-from gexp_jax.data.reading.column_names import normal
-from gexp_jax.data.reading.table import Table, numbers_of, option
+from gexp_jax.data.reading.advice import CellFault, Doubt, Suggestion, worded
+from gexp_jax.data.reading.choices import Choices
+from gexp_jax.data.reading.column_names import TIME_LIKE, normal, role_of
+from gexp_jax.data.reading.covariate_cells import covariates_of
+from gexp_jax.data.reading.review import UnusedColumn
+from gexp_jax.data.reading.table import Table, numbers_of
+from gexp_jax.data.rows import says_nothing
 from gexp_jax.data.sample import Sample
 from gexp_jax.errors import DataError, SpecificationError
+from gexp_jax.status import warn
+
+Load = Callable[[Choices], Table]
+"""Gives a source's table under some options."""
 
 _NOT_NUMBERS = ("event", "censored", "left_censored", "cause")
+_MOST_LISTED = 20  # unused columns in a note, and warnings whose advice is tried
+
+# The share of pairs in which the censored value is the smaller, from which it may be a limit of detection.
+_NEARLY_ALL_LOWER, _LOWER_IF_TIED, _LOWER_IF_NO_TIME = 0.9, 0.6, 0.4
 
 
-class Choices(NamedTuple):
-    """What the user has said about a table."""
-
-    given: Mapping[str, roles.Column] = {}
-    ignore: Sequence[roles.Column] = ()
-    covariates: Sequence[str] = ()
-    decimal: str | None = None
-    failure_codes: Sequence[str] | None = None
-    withdrawn_at: str | None = None
-
-
-def covariates_of(table: Table, chosen: Mapping[str, int]) -> dict[str, Any]:
-    """Every named column that has no role. It holds numbers if all its cells are numbers or missing."""
-    found: dict[str, Any] = {}
-    for i, name in enumerate(table.names):
-        if name and table.names.count(name) == 1 and (i not in chosen.values() or i == chosen.get("cause")):
-            cells = table.columns[i] if table.originals is None else table.originals[i]
-            if table.originals is None:
-                mark = (
-                    ","
-                    if table.delimiter == ";" and not any("." in str(cell) for cell in cells)
-                    else table.decimal
-                )
-                numbers = {cell: cell_values.to_number(cell, mark) for cell in set(cells)}
-                cells = (
-                    cells if None in numbers.values() else np.array([numbers[cell] for cell in cells], float)
-                )
-            found[name] = as_column(cells, copy=False)
-    return {**found, ROW: row_numbers(table.rows, len(table.rows))} if found else {}
+def _may_be_limits(time: np.ndarray, failed: np.ndarray, is_named_time: bool) -> bool:
+    """Limits of detection are low, and few. Times of right censoring are seldom both."""
+    censored, exact = time[~failed & (time > 0)], np.sort(time[failed])
+    if len(censored) < 2 or not len(exact):
+        return False
+    share_lower = 1 - np.searchsorted(exact, censored).mean() / len(exact)
+    if not is_named_time:
+        return bool(share_lower >= _LOWER_IF_NO_TIME)
+    is_tied = 2 * len(np.unique(censored)) <= len(censored)
+    return bool(share_lower >= (_LOWER_IF_TIED if is_tied else _NEARLY_ALL_LOWER))
 
 
 def _doubt_the_side(table: Table, chosen: Mapping[str, int], time: np.ndarray, failed: np.ndarray) -> None:
     """Values below a limit of detection are flagged as censored too."""
-    if (
-        "censored" in table.guessed
-        and (~failed).sum() > 1
-        and failed.any()
-        and 0 < time[~failed].max() <= time[failed].min()
+    name, role = normal(table.names[chosen["time"]]), "censored" if "censored" in chosen else "event"
+    is_named_time = role_of(name) == "time" or bool(TIME_LIKE.fullmatch(name))
+    if role not in table.guessed:
+        return
+    if role == "event" and (
+        is_named_time or "censored" not in cell_values.words(table.columns[chosen[role]])
     ):
-        handle = table.handle(chosen["censored"])
-        warnings.warn(
-            f"{table.source}: the censored values are the smallest, and were read as right-censored. If so, "
-            f"give {option('censored', handle)}; if they lie below a limit, give "
-            f"{option('left_censored', handle)}.",
-            stacklevel=2,
+        return
+    if _may_be_limits(time, failed, is_named_time):
+        handle = table.handle(chosen[role])
+        readings = [
+            Suggestion.of("that is so", **{role: handle}),
+            Suggestion.of("they lie below a limit", left_censored=handle),
+        ]
+        problem = (
+            f"{table.source}: the censored values are among the smallest, and were read as right-censored."
         )
+        table.doubts.append(Doubt(problem, readings))
 
 
 def _arguments(
@@ -76,6 +74,10 @@ def _arguments(
         times = np.concatenate([values["failure times"], values["suspension times"]])
         kept = np.flatnonzero(~np.isnan(times))
         return {"time": times[kept], "event": kept < len(rows)}, kept % len(rows)
+    if "lower" in values:
+        values["lower"], values["upper"] = outcomes.signed_bounds(
+            table, chosen, values["lower"], values["upper"]
+        )
     seen = outcomes.outcomes_of(table, chosen, choices.failure_codes)
     if values.keys() & {"at_risk", "inspected"} or {"lower", "removed"} <= values.keys():
         if seen is not None:
@@ -89,7 +91,7 @@ def _arguments(
     if "time" in values and not np.isin(seen, [outcomes.LEFT, outcomes.INTERVAL]).any():
         _doubt_the_side(table, chosen, values["time"], seen == outcomes.FAILED)
         return {**values, "event": seen == outcomes.FAILED}, rows
-    flag = next(chosen[role] for role in _NOT_NUMBERS if role in chosen)
+    flag = next(chosen[role] for role in (*_NOT_NUMBERS, "time") if role in chosen)
     if "removed" in values:
         raise table.fault(
             chosen["removed"], 0, "beside left-censored times, give withdrawn units rows of their own."
@@ -100,42 +102,94 @@ def _arguments(
     return {**values, "lower": lower, "upper": upper}, rows
 
 
-def _without_idle_units(
-    table: Table, arguments: dict[str, Any], rows: np.ndarray
-) -> tuple[dict[str, Any], np.ndarray]:
-    """A unit that is censored at 0 adds nothing to the likelihood, in any layout."""
-    if "upper" in arguments and "lower" in arguments:
-        idle = (arguments["lower"] == 0) & ~(arguments["upper"] < np.inf)
-    elif "event" in arguments and "removed" not in arguments:
+def _idle_rows(arguments: Mapping[str, Any]) -> int:
+    """How many `Sample` leaves out, as they add nothing to the likelihood."""
+    if "lower" in arguments:
+        idle = says_nothing(arguments["lower"], arguments["upper"])
+    elif "event" in arguments:
         idle = (arguments["time"] == 0) & ~arguments["event"]
     else:
-        return arguments, rows
-    if idle.all() or not (count := int(np.sum(idle & (arguments.get("count", 1) != 0)))):
-        return arguments, rows
-    table.notes.append(f"Left out, as censored at the time 0: {count} row{'s' * (count > 1)}.")
-    return {name: column[~idle] for name, column in arguments.items()}, rows[~idle]
+        return 0
+    return int(np.sum(idle & (arguments.get("count", 1) != 0)))
 
 
-def sample_of(table: Table, choices: Choices) -> Sample:
-    """The sample in a table. What was done along the way is added to the table's notes."""
-    if not len(table.rows) or not table.names:
-        raise DataError(f"{table.source} holds no observations: give at least one time.")
-    chosen = roles.assign(table, choices.given, choices.ignore, choices.covariates)
-    if choices.failure_codes is not None and "event" not in chosen:
-        raise SpecificationError(f"The failure codes need their column: give {option('event', 'COLUMN')}.")
-    arguments, rows = _without_idle_units(table, *_arguments(table, chosen, choices))
-    renamed = [f"{role} is {table.label(c)}" for role, c in chosen.items() if normal(table.names[c]) != role]
-    if renamed and (any(table.names) or len(table.names) > 1):
-        table.notes.insert(0, f"Columns: {', '.join(renamed)}.")
-    covariates = {} if "failure times" in chosen else covariates_of(table, chosen)
-    if not np.array_equal(rows, np.arange(len(table.rows))):
-        covariates = jax.tree.map(lambda column: column[rows], covariates)
-    try:
-        return Sample(**arguments, covariates=covariates or None)
-    except EntryError as error:
-        is_suspension = "failure times" in chosen and not arguments["event"][error.index[0]]
-        column = chosen.get(
-            error.column,
-            chosen.get("time", chosen.get("suspension times" if is_suspension else "failure times", 0)),
+class _TableReading:
+    """One reading of a table, up to the arguments of its `Sample`."""
+
+    def __init__(self, load: Load, choices: Choices) -> None:
+        self.table = table = load(choices).afresh()
+        if not len(table.rows) or not table.names:
+            raise DataError(f"{table.source} holds no observations: give at least one time.")
+        self.chosen, unused = roles.assign(table, choices)
+        self.unused = [UnusedColumn(table, column, self.chosen) for column in unused]
+        for column in self.unused:
+            column.refuse_if_the_only_flag()
+        if choices.failure_codes is not None and "event" not in self.chosen:
+            raise SpecificationError("The failure codes need their column: choose it with --event.")
+        self.arguments, self.rows = _arguments(table, self.chosen, choices)
+
+    def sample(self, covariates: Mapping[str, Any] | None = None) -> Sample:
+        chosen = self.chosen
+        if not np.array_equal(self.rows, np.arange(len(self.table.rows))):
+            covariates = jax.tree.map(lambda column: column[self.rows], covariates)
+        try:
+            return Sample(**self.arguments, covariates=covariates or None)
+        except EntryError as error:
+            times = chosen.get("time", 0)
+            if "failure times" in chosen:
+                times = chosen[
+                    "failure times" if self.arguments["event"][error.index[0]] else "suspension times"
+                ]
+            row, remedy = self.rows[error.index[0]], error.problem.partition(": ")[2]
+            raise self.table.fault(chosen.get(error.column, times), row, remedy) from None
+
+    def notes(self) -> list[str]:
+        """What was done along the way."""
+        table, notes, idle = self.table, list(self.table.notes), _idle_rows(self.arguments)
+        renamed = [
+            f"{role} is {table.label(c)}" for role, c in self.chosen.items() if normal(table.names[c]) != role
+        ]
+        if renamed and (any(table.names) or len(table.names) > 1):
+            notes.insert(0, f"Columns: {', '.join(renamed)}.")
+        if self.unused:
+            notes.append(f"Not used: {_listed([column.label for column in self.unused])}.")
+        if idle:
+            notes.append(f"Left out, as censored at the time 0: {idle} row{'s' * (idle > 1)}.")
+        return notes
+
+
+def _listed(labels: Sequence[str]) -> str:
+    return ", ".join(labels[:_MOST_LISTED]) + ", ..." * (len(labels) > _MOST_LISTED)
+
+
+def _tried(load: Load, choices: Choices) -> Sample:
+    return _TableReading(load, choices).sample()
+
+
+def _warn_of(doubts: Sequence[Doubt], load: Load, choices: Choices) -> None:
+    for place, doubt in enumerate(doubts):
+        is_tried = place < _MOST_LISTED
+        message = (
+            worded(doubt, choices, functools.partial(_tried, load), is_fatal=False)
+            if is_tried
+            else str(doubt)
         )
-        raise table.fault(column, rows[error.index[0]], error.problem.partition(": ")[2]) from None
+        if message:
+            warn(message, UserWarning)
+
+
+def sample_of(load: Load, choices: Choices) -> tuple[Sample, str, list[str]]:
+    """The sample in a source, the source's name, and notes on how it was read."""
+    try:
+        reading = _TableReading(load, choices)
+        has_covariates = "failure times" not in reading.chosen
+        sample = reading.sample(
+            covariates_of(reading.table, reading.chosen, choices.decimal) if has_covariates else None
+        )
+    except Doubt as doubt:
+        raise DataError(worded(doubt, choices, functools.partial(_tried, load), is_fatal=True)) from None
+    except CellFault as fault:
+        raise DataError(str(fault)) from None
+    doubts = [column.doubt() for column in reading.unused]
+    _warn_of([*filter(None, doubts), *reading.table.doubts], load, choices)
+    return sample, reading.table.source, reading.notes()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gexp_jax.data.batch import Batch, Frames, batch, samples_of
+from gexp_jax.data.reading.choices import Choices
 from gexp_jax.data.reading.table import Table
 from gexp_jax.data.reading.workbook import as_cell
 from gexp_jax.data.sample import Sample
@@ -84,12 +85,11 @@ def as_sample(data: Any, covariates: Sequence[str] = (), cause: str | None = Non
         return Sample(**data)
     if not has_columns(data):
         return Sample(data)
-    from gexp_jax.data.reading.columns import Choices, sample_of  # slow to import, and arrays do without it
+    from gexp_jax.data.reading.columns import sample_of  # slow to import, and arrays do without it
 
     table = table_of_frame(data)
-    return sample_of(
-        table, Choices({"cause": cause} if cause and cause in table.names else {}, covariates=covariates)
-    )
+    given = {"cause": cause} if cause and cause in table.names else {}
+    return sample_of(lambda _: table, Choices(given, covariates=covariates))[0]
 
 
 def as_samples(replicates: Batch, covariates: Sequence[str] = ()) -> Sample:

@@ -4,11 +4,13 @@ import re
 from collections.abc import Sequence
 
 from gexp_jax.data.reading import cell_values
-from gexp_jax.data.reading.table import Table, option
+from gexp_jax.data.reading.advice import Doubt, Suggestion
+from gexp_jax.data.reading.table import Table
 from gexp_jax.data.reading.table_finding import is_data
+from gexp_jax.data.reading.text import require_few_cells
 from gexp_jax.errors import DataError
 
-LEAD_IN = re.compile(r"^[^\W\d][^:=]*?(?:[:=]|<-)\s*(?=(?:c?\(|[\[{])?[\d.]+[+*]?[,;\s]\s*[\d.])")
+LEAD_IN = re.compile(r"^[^\W\d][^:=]*?(?:[:=]|<-)\s*(?=(?:c?\(|[\[{])?[<>≤≥]?[\d.]+[+*]?[,;\s]\s*[<>≤≥\d.])")
 _TIGHT_COMMA = re.compile(r"\d,\d")
 _SPACED_THOUSANDS = re.compile(r"(?:^|[,;]\s*)([1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?)[+*]?(?=[,;]|$)")
 
@@ -18,7 +20,7 @@ def _body(lines: Sequence[str]) -> tuple[dict[int, str], int]:
     body: dict[int, str] = {}
     skipped = 0
     for number, line in enumerate(lines, 1):
-        line = cell_values.plain(line)
+        line = re.sub(r"([<>≤≥]=?) +(?=[\d.])", r"\1", cell_values.plain(line))
         if line and not body:
             line = re.sub(r"^(?:c?\(|[\[{])(?![^\s,;]*[)\]}])", "", LEAD_IN.sub("", line))
             if line and not line[0].isdigit() and not is_data(re.split(r"[\s,;]+", line)):
@@ -57,9 +59,9 @@ def _commas_separate(body: dict[int, str], source: str, decimal: str | None) -> 
     if decimal == "." or any(re.search(r"\d\.\d", line) for line in body.values()):
         return True
     if not loose or any(re.search(r",\s", line) for line in loose):
-        raise DataError(
-            f"{source}, line {tight[0][0]}: {tight[0][1]!r} may be one number or two. For one, give "
-            f"{option('decimal', ',')}; for two, give --delimiter ,"
+        raise Doubt(
+            f"{source}, line {tight[0][0]}: {tight[0][1]!r} may be one number or two.",
+            [Suggestion.of("it is one", decimal=","), Suggestion.of("it is two", delimiter=",")],
         )
     return False
 
@@ -69,6 +71,9 @@ def table_of_list(lines: Sequence[str], source: str, delimiter: str | None, deci
     body, skipped = _body(lines)
     every_comma = delimiter == "," or _commas_separate(body, source, decimal)
     separators = re.compile(r"[\s;,]+" if every_comma else r"(?:[\s;]|(?<!\d),|,(?!\d))+")
+    # The separators bound the count, and are counted without making a list.
+    most = max(sum(line.count(sign) for line in body.values()) for sign in ",; \t")
+    require_few_cells(source, most)
     tokens, numbers = [], []
     for number, line in body.items():
         if re.search(r"[,;]\s*[,;]\s*\d", line.replace(" ; ", " ")):
@@ -80,9 +85,10 @@ def table_of_list(lines: Sequence[str], source: str, delimiter: str | None, deci
             and re.search(r"[;,] ", line.replace(" ; ", " "))
             and (found := _SPACED_THOUSANDS.search(line))
         ):
-            raise DataError(
-                f"{source}, line {number}: {found[1]!r} may be one number or several. For one, delete its "
-                f"spaces; for several, give {option('delimiter', 'space')}."
+            raise Doubt(
+                f"{source}, line {number}: {found[1]!r} may be one number or several.",
+                [Suggestion.of("it is several", delimiter="space")],
+                "For one, delete its spaces.",
             )
         parts = [part for part in separators.split(line) if part]
         tokens += parts

@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from itertools import islice
 from typing import Any, Literal
 
@@ -12,17 +12,16 @@ import numpy as np
 from gexp_jax.data import bundled_data
 from gexp_jax.data.covariates import ROW, labels_of
 from gexp_jax.data.reading import cell_values, column_names, delimited, text, workbook
-from gexp_jax.data.reading.columns import Choices, covariates_of, sample_of
+from gexp_jax.data.reading.choices import Choices, Column, delimiter_named
+from gexp_jax.data.reading.columns import sample_of
+from gexp_jax.data.reading.covariate_cells import covariates_of
 from gexp_jax.data.reading.frames import as_sample, has_columns, table_of_frame
 from gexp_jax.data.reading.pasted import table_of_list
-from gexp_jax.data.reading.roles import Column
 from gexp_jax.data.reading.table import Table
 from gexp_jax.data.reading.table_finding import HEAD, table_of
 from gexp_jax.data.sample import Sample
 from gexp_jax.errors import DataError, SpecificationError, suggest
 from gexp_jax.numerics.arguments import one_of
-
-_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 def _is_pasted(source: str) -> bool:
@@ -30,7 +29,7 @@ def _is_pasted(source: str) -> bool:
     if "\n" in source:
         return True
     return not re.search(r"\.[^\W\d]\w*$|[/\\]", source) and bool(
-        re.search(r"\d[+*]?[,;\s]+(and )?[\d.]", source)
+        re.search(r"\d[+*]?[,;\s]+(and )?[<>≤≥\d.]", source)
     )
 
 
@@ -51,39 +50,51 @@ def _content(source: Any) -> tuple[str | bytes, str]:
     return text.read_bytes(source), text.name_of(source)
 
 
-def _table_of_text(
-    content: str,
-    name: str,
-    wanted: Collection[str],
-    delimiter: str | None,
-    decimal: str | None,
-    layout: str | None,
-) -> Table:
+def _table_of_text(content: str, name: str, choices: Choices) -> Table:
+    delimiter, layout, wanted = choices.delimiter, choices.layout, choices.wanted
+    text.require_few_cells(name, content.count("\n"))
     lines, notes = delimited.content_lines(content)
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):  # Excel's hint
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)  # Excel's hint
+    if declared:
         lines[0], delimiter = "", delimiter or declared[1]
     head = list(islice((line for line in lines if line.strip()), HEAD))
-    chosen = delimiter or delimited.sniff(head, wanted, decimal)
+    chosen = delimiter or delimited.sniff(head, wanted, choices.decimal)
     if layout is None and not wanted:
         layout = "list" if delimited.is_list(head, chosen) else "table"
     if layout == "list":
-        table = table_of_list(lines, name, delimiter, decimal)
+        table = table_of_list(lines, name, delimiter, choices.decimal)
     else:
+        cells = content.count(chosen) if chosen.strip(" ") else 0  # runs of spaces count as one
+        text.require_few_cells(name, 0, cells=cells)
         table = table_of(delimited.split(lines, name, chosen), wanted)
     table.notes += notes
     return table
 
 
-def _checked_options(delimiter: str | None, decimal: str | None, layout: str | None) -> str | None:
-    """Checks the options, and gives the delimiter as one character."""
-    if decimal not in (None, ".", ","):
-        raise SpecificationError(f"decimal={decimal!r} is unknown: give '.' or ','.")
-    if layout not in (None, "table", "list"):
-        raise SpecificationError(f"layout={layout!r} is unknown: give 'table' or 'list'.")
-    character = None if delimiter is None else _DELIMITERS.get(str(delimiter).lower(), str(delimiter))
-    if character is not None and (len(character) != 1 or character in '"\r\n.' or character.isalnum()):
-        raise SpecificationError(f"delimiter={delimiter!r} cannot part columns: give one sign, tab or space.")
-    return character
+class _FileSource:
+    """A file's content. It is split anew only for options that change its cells."""
+
+    def __init__(self, content: str | bytes, name: str, encoding: str | None = None) -> None:
+        self._name, self._tables = name, dict[Any, Table]()
+        if isinstance(content, str):
+            content, encoding = content.encode(errors="replace"), None
+        self._content = content if workbook.is_workbook(content) else text.decode(content, name, encoding)
+
+    def _split(self, choices: Choices) -> Table:
+        if isinstance(self._content, bytes):
+            grid = workbook.grid_of_workbook(self._content, self._name, choices.sheet, choices.wanted)
+            return table_of(grid.flattened() if choices.layout == "list" else grid, choices.wanted)
+        if choices.sheet is not None:
+            raise SpecificationError(
+                f"{self._name} is no workbook, so it has no sheet {choices.sheet!r}: leave that out."
+            )
+        return _table_of_text(self._content, self._name, choices)
+
+    def table(self, choices: Choices) -> Table:
+        key = choices.delimiter, choices.decimal, choices.layout, choices.sheet
+        if key not in self._tables:
+            self._tables[key] = self._split(choices)
+        return self._tables[key]
 
 
 def read(
@@ -115,8 +126,8 @@ def read(
 ) -> Sample:
     """A `Sample` from a file, a bundled name, pasted numbers, a DataFrame or SciPy's `CensoredData`.
 
-    Columns are found by their names, and any others become the sample's covariates. To choose a column, give
-    its name, or its number from 1.
+    A time such as <0.5, >100 or 100+ is censored. Columns are found by their names, and any others become
+    the sample's covariates. To choose a column, give its name, or its number from 1.
 
     Parameters
     ----------
@@ -182,33 +193,10 @@ def read(
         raise SpecificationError(
             "gx.read takes each column's name or number. For arrays, use gx.Sample(...)."
         )
-    wanted = {column_names.normal(choice) for choice in [*given.values(), *ignored]}
-    delimiter = _checked_options(delimiter, decimal, layout)
-
-    bundled = isinstance(source, str) and source in bundled_data.names() and not os.path.isfile(source)
-    if has_columns(source):
-        table = table_of_frame(source)
-    elif bundled or not (isinstance(source, str | os.PathLike) or hasattr(source, "read")):
-        sample, name = (bundled_data.load(source), source) if bundled else (as_sample(source), "the data")
-        if wanted and not (bundled and wanted == {"time"} and time):
-            raise SpecificationError(
-                f"There are no columns to choose from in {name}: leave those options out."
-            )
-        return _announced(sample, name, [], quiet)
-    else:
-        content, name = _content(source)
-        if isinstance(content, bytes) and workbook.is_workbook(content):
-            grid = workbook.grid_of_workbook(content, name, sheet, wanted)
-            table = table_of(grid.flattened() if layout == "list" else grid, wanted)
-        elif sheet is not None:
-            raise SpecificationError(f"{name} is no workbook, so it has no sheet {sheet!r}: leave that out.")
-        else:
-            raw, encoding = (
-                (content, encoding)
-                if isinstance(content, bytes)
-                else (content.encode(errors="replace"), None)
-            )
-            table = _table_of_text(text.decode(raw, name, encoding), name, wanted, delimiter, decimal, layout)
+    if decimal not in (None, ".", ","):
+        raise SpecificationError(f"decimal={decimal!r} is unknown: give '.' or ','.")
+    if layout not in (None, "table", "list"):
+        raise SpecificationError(f"layout={layout!r} is unknown: give 'table' or 'list'.")
     codes = failure_codes.split(",") if isinstance(failure_codes, str) else np.ravel(failure_codes).tolist()
     choices = Choices(
         given,
@@ -217,8 +205,20 @@ def read(
         decimal,
         None if failure_codes is None else [cell_values.word(str(code)) for code in codes],
         withdrawn_at and one_of(withdrawn_at, ("start", "middle", "end"), "place of withdrawal"),
+        delimiter_named(delimiter),
+        layout,
+        sheet,
     )
-    return _announced(sample_of(table, choices), table.source, table.notes, quiet)
+    if has_columns(source):
+        table = table_of_frame(source)
+        return _announced(*sample_of(lambda _: table, choices), quiet)
+    bundled = isinstance(source, str) and source in bundled_data.names() and not os.path.isfile(source)
+    if not bundled and (isinstance(source, str | os.PathLike) or hasattr(source, "read")):
+        return _announced(*sample_of(_FileSource(*_content(source), encoding).table, choices), quiet)
+    sample, name = (bundled_data.load(source), source) if bundled else (as_sample(source), "the data")
+    if choices.wanted and not (bundled and choices.wanted == {"time"} and time):
+        raise SpecificationError(f"There are no columns to choose from in {name}: leave those options out.")
+    return _announced(sample, name, [], quiet)
 
 
 def _announced(sample: Sample, name: str, notes: Sequence[str], quiet: bool) -> Sample:
@@ -229,9 +229,5 @@ def _announced(sample: Sample, name: str, notes: Sequence[str], quiet: bool) -> 
 
 def read_columns(path: os.PathLike[str]) -> dict[str, Any]:
     """The columns of a file that holds only covariates."""
-    content, name = text.read_bytes(path), text.name_of(path)
-    if workbook.is_workbook(content):
-        table = table_of(workbook.grid_of_workbook(content, name, None, ()), ())
-    else:
-        table = _table_of_text(text.decode(content, name), name, (), None, None, "table")
+    table = _FileSource(text.read_bytes(path), text.name_of(path)).table(Choices(layout="table"))
     return {key: labels_of(column) for key, column in covariates_of(table, {}).items() if key != ROW}

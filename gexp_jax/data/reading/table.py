@@ -1,23 +1,22 @@
 """`Table`: named columns of cells that remember where they came from, and their conversion to numbers."""
 
 import math
-import shlex
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from gexp_jax.data.reading import cell_values
-from gexp_jax.errors import DataError
+from gexp_jax.data.reading.advice import CellFault, Doubt, Suggestion
+from gexp_jax.data.rows import open_where_marked
 
 _OPEN_ENDS = ("*", "-", "+", "–", "—")
 
 
-def option(name: str, value: str) -> str:
-    """How to give an option, on the command line and in Python."""
-    return f"--{name.replace('_', '-')} {shlex.quote(value)} ({name}={value!r} in gx.read)"
+def _under_either_mark(cell: cell_values.Cell) -> float:
+    values = (cell_values.to_number(cell, mark) for mark in ".,")
+    return next((value for value in values if value is not None), math.nan)
 
 
 @dataclass
@@ -34,16 +33,28 @@ class Table:
     originals: Sequence[Any] | None = None  # a DataFrame's own columns, which know their types
     decimal: str = "."
     guessed: set[str] = field(default_factory=set)  # the roles that the user did not choose
+    doubts: list[Doubt] = field(default_factory=list)  # which become warnings
+    numbers: dict[tuple[Any, ...], np.ndarray] = field(
+        default_factory=dict
+    )  # converted once for all readings
+
+    def afresh(self) -> "Table":
+        """The same cells, for one more reading."""
+        return replace(self, notes=list(self.notes), doubts=[])
+
+    def texts(self, column: int) -> Sequence[Any]:
+        """A column's cells, or none if it is known to hold only numbers."""
+        return () if isinstance(self.columns[column], np.ndarray) else self.columns[column]
 
     def glance(self, column: int, rows: int | None = 1000) -> np.ndarray:
         """The first cells as numbers, to judge a column by; NaN for anything else."""
-        if isinstance(cells := self.columns[column][:rows], np.ndarray):
-            return cells
-        either = lambda cell: next(
-            (v for mark in ".," if (v := cell_values.to_number(cell, mark)) is not None), math.nan
-        )
-        numbers = {cell: either(cell) for cell in set(cells)}
-        return np.array([numbers[cell] for cell in cells], float)
+        cells = self.columns[column]
+        if isinstance(cells, np.ndarray):
+            return cells[:rows]
+        if (column, rows) not in self.numbers:
+            numbers = {cell: _under_either_mark(cell) for cell in set(cells[:rows])}
+            self.numbers[column, rows] = np.array([numbers[cell] for cell in cells[:rows]], float)
+        return self.numbers[column, rows]
 
     def handle(self, column: int) -> str:
         """What a user writes to choose a column."""
@@ -56,12 +67,13 @@ class Table:
     def place(self, row: int) -> str:
         return f"{self.source}, {self.unit} {self.rows[row]}"
 
-    def fault(self, column: int, row: int, remedy: str) -> DataError:
+    def fault(self, column: int, row: int, remedy: str) -> CellFault:
         """The error for one cell."""
         what = self.label(column) if self.names[column] or len(self.names) > 1 else "the time"
-        return DataError(
-            f"{self.place(row)}: {what} is {cell_values.shown(self.columns[column][row])}: {remedy}"
-        )
+        cell = self.columns[column][row]
+        fault = CellFault(f"{self.place(row)}: {what} is {cell_values.shown(cell)}: {remedy}")
+        fault.gap_in = self.handle(column) if cell == "" and not self.names[column] else None
+        return fault
 
 
 def _already_numbers(column: Any, decimal: str | None) -> np.ndarray | None:
@@ -79,11 +91,11 @@ def _already_numbers(column: Any, decimal: str | None) -> np.ndarray | None:
 
 def _decimal_mark(table: Table, chosen: Sequence[int]) -> str:
     """The decimal mark under which the most cells are numbers."""
-    texts = [table.columns[c] if isinstance(table.columns[c], list | tuple) else () for c in chosen]
-    has = lambda mark: [
-        (c, row) for c, column in zip(chosen, texts) for row, cell in enumerate(column)
-        if isinstance(cell, str) and mark in cell
-    ]  # fmt: skip
+
+    def has(mark: str) -> list[tuple[int, int]]:
+        cells = ((column, row, cell) for column in chosen for row, cell in enumerate(table.texts(column)))
+        return [(column, row) for column, row, cell in cells if isinstance(cell, str) and mark in cell]
+
     commas = has(",")
     if not commas and table.delimiter != ";":
         return "."
@@ -98,50 +110,59 @@ def _decimal_mark(table: Table, chosen: Sequence[int]) -> str:
     if not commas:
         if points and not misses[","] and len(points) < len(table.rows):
             column, row = points[0]
-            warnings.warn(
-                f"{table.place(row)}: the point in {table.columns[column][row]} was read as a decimal point. "
-                f"If it separates thousands, give {option('decimal', ',')}.",
-                stacklevel=2,
+            problem = (
+                f"{table.place(row)}: the point in {table.columns[column][row]} was read as a decimal point."
             )
+            readings = [Suggestion.of("it separates thousands", decimal=","), Suggestion.of("", decimal=".")]
+            table.doubts.append(Doubt(problem, readings))
         return "."
     if len(table.names) == 1 and len(commas) == len(table.rows) > 1:
         endings = {table.columns[0][row].rpartition(",")[2] for _, row in commas}
         if endings <= {"0", "1", "2"}:
-            raise table.fault(
-                *commas[0],
-                "the digit after the comma may be a decimal or a censoring flag. For decimals give "
-                f"{option('decimal', ',')}; for a flag, name both columns in the header.",
-            )
+            fault = table.fault(*commas[0], "the digit after the comma may be a decimal or a censoring flag.")
+            reading = Suggestion.of("it is a decimal", decimal=",")
+            raise Doubt(str(fault), [reading], "For a flag, name both columns in the header.")
     if any(misses.values()):
         return min(".,", key=misses.__getitem__)
     if table.delimiter == ";" and not points:
         return ","
-    raise table.fault(
-        *commas[0],
-        f"the comma may mark decimals or thousands. For decimals give {option('decimal', ',')}, and for "
-        "thousands give --decimal .",
-    )
+    readings = [
+        Suggestion.of("it marks decimals", decimal=","),
+        Suggestion.of("it marks thousands", decimal="."),
+    ]
+    raise Doubt(str(table.fault(*commas[0], "the comma may mark decimals or thousands.")), readings)
+
+
+def _parsed(table: Table, index: int, role: str) -> np.ndarray:
+    column, mark = table.columns[index], table.decimal
+    if role in ("lower", "upper") and not isinstance(column, np.ndarray):
+        column = ["" if cell in _OPEN_ENDS else cell for cell in column]
+    values = _already_numbers(column, mark)
+    if values is not None:
+        return values
+    takes_marks = role in ("time", "lower", "upper")
+    parsed = [
+        None if cell_values.is_marked(c) and not takes_marks else cell_values.to_number(c, mark)
+        for c in column
+    ]
+    bad = [row for row, value in enumerate(parsed) if value is None]
+    if bad:
+        more = f" {len(bad) - 1} more like it follow." if bad[1:] else ""
+        limit = f", or a limit such as <0{mark}5" if takes_marks else ""
+        raise table.fault(index, bad[0], f"write a number such as 12{mark}5{limit}, or delete it.{more}")
+    return np.array(parsed, float)
 
 
 def numbers_of(table: Table, chosen: Mapping[str, int], decimal: str | None) -> dict[str, np.ndarray]:
     """The chosen columns as numbers, with NaN where a cell is missing."""
-    mark = table.decimal = decimal or _decimal_mark(table, list(chosen.values()))
-    if mark == ",":
+    table.decimal = decimal or _decimal_mark(table, list(chosen.values()))
+    if table.decimal == ",":
         table.notes.append("Commas were read as decimal marks.")
     converted = {}
     for role, index in chosen.items():
-        column = table.columns[index]
-        if (is_end := role in ("lower", "upper")) and not isinstance(column, np.ndarray):
-            column = ["" if cell in _OPEN_ENDS else cell for cell in column]
-        if (values := _already_numbers(column, mark)) is None:
-            parsed = [
-                None if role != "time" and cell_values.is_marked(c) else cell_values.to_number(c, mark)
-                for c in column
-            ]
-            if bad := [row for row, value in enumerate(parsed) if value is None]:
-                more = f" {len(bad) - 1} more like it follow." if bad[1:] else ""
-                example = f"12{mark}5"
-                raise table.fault(index, bad[0], f"write a number such as {example}, or delete it.{more}")
-            values = np.array(parsed, float)
-        converted[role] = np.where(values == -1, np.nan, values) if is_end else values
+        key = index, role, table.decimal
+        if key not in table.numbers:
+            table.numbers[key] = _parsed(table, index, role)
+        values = table.numbers[key]
+        converted[role] = open_where_marked(values) if role in ("lower", "upper") else values
     return converted

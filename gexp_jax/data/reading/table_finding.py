@@ -6,8 +6,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from gexp_jax.data.reading import cell_values, column_names
+from gexp_jax.data.reading.advice import Doubt, Suggestion
 from gexp_jax.data.reading.cell_values import Cell
-from gexp_jax.data.reading.table import Table, option
+from gexp_jax.data.reading.table import Table
+from gexp_jax.data.reading.text import require_few_cells
 from gexp_jax.errors import DataError
 
 HEAD = 100
@@ -41,9 +43,23 @@ def width(row: Sequence[Cell]) -> int:
     return next((i + 1 for i in reversed(range(len(row))) if row[i] != ""), 0)
 
 
+def _has_digits(cell: Cell) -> bool:
+    """Whether a cell is a number that could not be a name, as INF could."""
+    return cell_values.is_number(cell) and not str(cell).strip().isalpha()
+
+
+def _is_header_with_inf(filled: Sequence[Cell]) -> bool:
+    if not any(map(cell_values.is_number, filled)) or any(map(_has_digits, filled)):
+        return False
+    known = {"", *cell_values.OUTCOMES, *cell_values.TRUTHS, "left", "right", "inf", "-inf"}
+    return any(cell_values.word(cell) not in known for cell in filled)
+
+
 def is_data(row: Sequence[Cell]) -> bool:
     """Whether a row is more like observations than like a title or a header."""
     filled = [cell for cell in row[:200] if cell != ""]
+    if _is_header_with_inf(filled):
+        return False
     if not filled or cell_values.is_number(filled[0]):
         return True
     tokens = re.findall(r"[^\s,;|&]+", " ".join(str(cell)[:1000] for cell in filled))
@@ -55,7 +71,7 @@ def is_data(row: Sequence[Cell]) -> bool:
 def known_names(row: Sequence[Cell], wanted: Collection[str]) -> int:
     """How many cells of a row name a column that is looked for."""
     texts = [cell for cell in row[:1000] if isinstance(cell, str) and len(cell) < 200]
-    if any(map(cell_values.is_number, row[:1000])) and sum(map(bool, map(column_names.role_of, texts))) < 2:
+    if any(map(_has_digits, row[:1000])) and sum(map(bool, map(column_names.role_of, texts))) < 2:
         return 0
     return sum(
         bool(column_names.role_of(text)) or column_names.normal(text) in wanted for text in texts if text
@@ -69,14 +85,14 @@ def find_header(grid: CellRows, wanted: Collection[str]) -> tuple[int | None, in
     counts = [known_names(row, wanted) for row in head[:first]]
     if any(counts):
         header = max(range(first), key=lambda i: (counts[i], any(map(_names_times, head[i])), i))
-        if any(map(_names_times, head[header])) or not any(map(cell_values.is_number, head[header])):
+        if any(map(_names_times, head[header])) or not any(map(_has_digits, head[header])):
             return _unless_title(grid, header)
-    numeric = [i for i, row in enumerate(head) if any(map(cell_values.is_number, row))]
+    numeric = [i for i, row in enumerate(head) if any(map(_has_digits, row))]
     if not numeric:
         return (0, 1) if first else (None, 0)
     usual = Counter(len(head[i]) for i in numeric).most_common(1)[0][0]
     start = min(first, next(i for i in numeric if len(head[i]) == usual))
-    if start and not any(map(cell_values.is_number, head[start - 1])):
+    if start and not any(map(_has_digits, head[start - 1])):
         return _unless_title(grid, start - 1)
     return None, start
 
@@ -127,6 +143,7 @@ def table_of(grid: CellRows, wanted: Collection[str]) -> Table:
     table = Table(grid.source, names, [], numbers, grid.unit, grid.delimiter, notes)
     if grid.unit == "row":  # a sheet's cells cannot slip into the next column
         names += [""] * (max(map(width, body), default=0) - len(names))
+    require_few_cells(grid.source, len(body), len(names))
     _check_rows(table, body)
     size = len(names)
     table.columns = list(zip(*(row if len(row) == size else (row + [""] * size)[:size] for row in body)))
@@ -138,10 +155,11 @@ def _check_rows(table: Table, body: list[list[Cell]]) -> None:
     size = len(table.names)
     for index, row in enumerate(body):
         if len(row) != size and (width(row) > size or table.delimiter == " "):
-            raise DataError(
-                f"{table.place(index)} has {width(row)} cells for {size} columns. Correct it, put quotes "
-                f"around a cell that holds the delimiter, or give {option('delimiter', 'CHARACTER')}."
-                + ("" if any(table.names) else " If every number is a time, give --layout list.")
+            is_named = any(table.names)
+            raise Doubt(
+                f"{table.place(index)} has {width(row)} cells for {size} columns.",
+                [] if is_named else [Suggestion.of("every number is a time", layout="list")],
+                "Correct it, put quotes around a cell that holds the delimiter, or choose that with --delimiter.",
             )
     for index in range(max(len(body) - 5, 0), len(body)):
         label = next((cell for cell in body[index] if _SUMMARY.fullmatch(str(cell))), None)

@@ -14,6 +14,7 @@ PathLike = str | os.PathLike[str]
 
 MAX_FILE_BYTES = 2**27
 MAX_TOML_BYTES = 2**22
+MAX_TABLE_ROWS, MAX_TABLE_COLUMNS, MAX_TABLE_CELLS = 10_000_000, 10_000, 50_000_000
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -53,6 +54,21 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
             "pass its content from Python."
         )
     return content.encode() if isinstance(content, str) else content
+
+
+def require_few_cells(name: str, rows: int, columns: int = 1, cells: int = 0) -> None:
+    """Each row and cell becomes a Python object, which is many times larger than its text."""
+    sizes = {
+        "rows": (rows, MAX_TABLE_ROWS),
+        "columns": (columns, MAX_TABLE_COLUMNS),
+        "cells": (max(cells, rows * columns), MAX_TABLE_CELLS),
+    }
+    for what, (count, limit) in sizes.items():
+        if count > limit:
+            raise DataError(
+                f"{name} has {count:,} {what}, and the limit is {limit:,}: keep those that you need, or pass "
+                "arrays from Python."
+            )
 
 
 def _marked_encoding(content: bytes) -> str | None:

@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 from gexp_jax.data.reading import cell_values
+from gexp_jax.data.reading.advice import Doubt, Suggestion
 from gexp_jax.data.reading.cell_values import Cell
-from gexp_jax.data.reading.table import option
 from gexp_jax.data.reading.table_finding import HEAD, CellRows, known_names
 from gexp_jax.errors import DataError, GexpError, suggest
 
@@ -90,9 +90,10 @@ def _choose(sheets: Sheets, source: str, sheet: str | int | None, wanted: Collec
     numeric = holding(lambda row: any(map(cell_values.is_number, row)), grids)
     found = holding(lambda row: known_names(row, wanted), numeric) or numeric or list(grids)[:1]
     if len(found) > 1:
-        raise DataError(
-            f"{source} has data on the sheets {', '.join(map(repr, found))}. "
-            f"Choose one with {option('sheet', found[0])}."
+        raise Doubt(
+            f"{source} has data on the sheets {', '.join(map(repr, found))}.",
+            [Suggestion.of(f"you mean {title!r}", sheet=title) for title in found],
+            "Any sheet can be chosen with --sheet.",
         )
     return grids[found[0]]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gexp_jax.data.covariates import Covariates, Factor, labels_of
 from gexp_jax.data.levels import listed_levels, number_of, places_among, shown_level
-from gexp_jax.data.reading.cell_values import is_number
+from gexp_jax.data.reading.cell_values import is_marked, is_number
 from gexp_jax.model.regression.formula_text import ParsedFormula
 from gexp_jax.model.selection import column_named, row_fault
 
@@ -28,8 +28,10 @@ def _as_factor(column: Any) -> Factor:
 
 def _refuse_spoiled_numbers(table: Covariates, name: str, column: Factor) -> None:
     """Text that was meant as numbers would otherwise become a factor with a level for each."""
-    is_numeric = np.array([isinstance(level, str) and is_number(level) for level in column.levels])
-    numeric = is_numeric[column.codes]
+    is_numeric = [
+        isinstance(level, str) and is_number(level) and not is_marked(level) for level in column.levels
+    ]
+    numeric = np.array(is_numeric)[column.codes]
     if 0.5 < numeric.mean() < 1:
         label = labels_of(column)[~numeric][0]
         raise row_fault(
@@ -41,7 +43,7 @@ def _refuse_spoiled_numbers(table: Covariates, name: str, column: Factor) -> Non
             table,
             has_comma,
             f"{name} is {labels_of(column)[has_comma][0]!r}, whose comma may mark decimals or thousands: "
-            f"say which with --decimal (decimal= in gx.read), or write C({name}).",
+            f"correct it, give the file's decimal mark (decimal= in gx.read), or write C({name}).",
         )
 
 

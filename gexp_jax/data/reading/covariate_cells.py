@@ -1,0 +1,57 @@
+"""The columns of a table that have no role, as covariates."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gexp_jax.data.covariates import ROW, as_column, row_numbers
+from gexp_jax.data.reading import cell_values
+from gexp_jax.data.reading.cell_values import Cell
+from gexp_jax.data.reading.table import Table
+
+
+def _marks_that_read(cells: Sequence[Cell]) -> list[str]:
+    """The decimal marks under which each cell is a number or missing."""
+    texts = {cell for cell in cells if isinstance(cell, str)}
+    return [mark for mark in ".," if all(cell_values.to_number(text, mark) is not None for text in texts)]
+
+
+def _mark_of_table(table: Table, readable: Sequence[list[str]]) -> str | None:
+    """From the columns that only one mark can read; None if there are none, or they disagree."""
+    telling = {marks[0] for marks in readable if len(marks) == 1}
+    if table.decimal == ",":
+        return ","
+    return telling.pop() if len(telling) == 1 else None
+
+
+def _numbers_or_labels(table: Table, cells: Sequence[Cell], marks: list[str], known: str | None) -> Any:
+    """A comma that nothing explains stays text, and a formula that uses the column then asks about it."""
+    distinct = set(cells)
+    has_comma = any("," in str(cell) for cell in distinct)
+    mark = known or ("," if has_comma else ".")
+    is_unexplained = has_comma and known is None and len(marks) > 1 and table.delimiter != ";"
+    if marks == ["."]:
+        mark = "."
+    # Grades such as 2+ and classes such as <50 are labels.
+    if mark not in marks or is_unexplained or any(map(cell_values.is_marked, distinct)):
+        return cells
+    numbers = {cell: cell_values.to_number(cell, mark) for cell in distinct}
+    return np.array([numbers[cell] for cell in cells], float)
+
+
+def covariates_of(table: Table, chosen: Mapping[str, int], decimal: str | None = None) -> dict[str, Any]:
+    """Every named column that has no role. It holds numbers if all its cells are numbers or missing."""
+    uses, with_role = Counter(table.names), {column for role, column in chosen.items() if role != "cause"}
+    wanted = [i for i, name in enumerate(table.names) if name and uses[name] == 1 and i not in with_role]
+    if not wanted:
+        return {}
+    if table.originals is None:
+        readable = [_marks_that_read(cells) for cells in table.columns]
+        known = decimal or _mark_of_table(table, readable)
+        columns = [_numbers_or_labels(table, table.columns[i], readable[i], known) for i in wanted]
+    else:
+        columns = [table.originals[i] for i in wanted]
+    found = {table.names[i]: as_column(cells, copy=False) for i, cells in zip(wanted, columns)}
+    return {**found, ROW: row_numbers(table.rows, len(table.rows))}
