@@ -16,6 +16,7 @@ from gexp_jax.families.family import Family
 from gexp_jax.model.regression.simulation import simulate_units, units_of
 from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.keys import as_key
+from gexp_jax.numerics.sizes import MOST_REPLICATES
 from gexp_jax.progress import each
 
 _NUMBERS_AT_ONCE = 2_000_000
@@ -78,7 +79,7 @@ def simulations(
     family: Family, params: Mapping[str, Any], sample: Sample, key: Any, replicates: int
 ) -> Iterator[Batch]:
     """Batches that together hold `replicates` samples."""
-    key, replicates = as_key(key), whole_number(replicates, "replicates")
+    key, replicates = as_key(key), whole_number(replicates, "replicates", most=MOST_REPLICATES)
     if np.any(sample.table()["count"] % 1):
         raise DataError("A bootstrap needs whole counts, and this sample has weights: leave out the key.")
     scheme, n = scheme_of(sample), len(sample)
@@ -104,7 +105,9 @@ def simulations_of_units(
             "With covariates, a bootstrap must know how the data were censored: leave out the key."
         )
     scheme, key = sample.scheme or schemes.complete(), as_key(key)
-    size = min(whole_number(replicates, "replicates"), max(_NUMBERS_AT_ONCE // len(sample), 1))
+    size = min(
+        whole_number(replicates, "replicates", most=MOST_REPLICATES), max(_NUMBERS_AT_ONCE // len(sample), 1)
+    )
     for done in each("bootstrap", range(0, replicates, size), "batches"):
         own = jax.random.fold_in(key, done).reshape(1)
         yield simulate_units(

@@ -1,8 +1,10 @@
 """The levels of a factor: which one a value names, and which are spelled nearly alike."""
 
 import datetime
+import html
 import math
 import numbers
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -15,6 +17,9 @@ from gexp_jax.data.reading import cell_values
 from gexp_jax.status import warn
 
 _MOST_LISTED = 30
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-zA-Z]+\s*/?>")  # a terminal's colours, and HTML's tags
+_EMPHASIS = re.compile(r"(\*\*|__|[*`])(.+)\1")
+_BREAK = re.compile(r"\S\s*[\t\n\r]\s*\S")
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
 
@@ -55,8 +60,10 @@ def _tidied(value: Any) -> str:
 
 
 def loose_spelling(value: Any) -> str:
-    """Without letter case, stray spaces, or the choice of a Unicode form."""
-    return _tidied(value).casefold()
+    """Without letter case, stray spaces, the choice of a Unicode form, or markup that was pasted with it."""
+    text = _MARKUP.sub("", html.unescape(text_of(value)))
+    emphasised = _EMPHASIS.fullmatch(text.strip())
+    return _tidied(emphasised[2] if emphasised else text).casefold()
 
 
 def places_among(values: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
@@ -103,14 +110,16 @@ def warn_of_similar_levels(name: str, columns: Sequence[Factor], consequence: st
     for place, level in enumerate(levels):
         alike[loose_spelling(level)].append(place)
     suspects = [places for places in alike.values() if len(places) > 1]
-    if not suspects:
+    broken = [place for place, level in enumerate(levels) if _BREAK.search(str(level))]
+    if not suspects and not broken:
         return
     used = {code for column in columns for code in np.unique(column.codes).tolist()}
     spellings = [[str(levels[place]) for place in places if place in used] for places in suspects]
-    found = [_told_apart(own) for own in spellings if len(own) > 1]
+    found = [_told_apart(own) for own in spellings if len(own) > 1][:_MOST_LISTED]
     if found:
-        warn(
-            f"In {name}, {'; '.join(found[:_MOST_LISTED])} differ only in letter case, spaces or Unicode "
-            f"form. {consequence}",
-            UserWarning,
-        )
+        difference = "differ only in letter case, spaces, markup or Unicode form"
+        warn(f"In {name}, {'; '.join(found)} {difference}. {consequence}", UserWarning)
+    run_together = [levels[place] for place in broken if place in used]
+    if run_together:
+        problem = "has a tab or a line break within it: check that two cells have not run together"
+        warn(f"In {name}, {listed_levels(run_together[:1])} {problem}.", UserWarning)

@@ -12,6 +12,7 @@ from gexp_jax.data.covariates import ROW, SAMPLE, labels_of
 from gexp_jax.data.rows import KINDS, Rows, bounds_in_text, from_bounds, from_times
 from gexp_jax.errors import DataError
 from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, is_traced
+from gexp_jax.numerics.sizes import require_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -175,6 +176,9 @@ class Sample:
         rows = self.trimmed().rows.get("exact", Rows(np.empty(0)))
         if np.any(np.asarray(rows.weights) % 1):
             raise DataError("The counts are not whole numbers: use .table(), which keeps them as weights.")
+        require_numbers(
+            int(np.sum(rows.weights)), 2, "A list of these times", "use .table(), which keeps the counts"
+        )
         return np.repeat(np.asarray(rows.time), np.asarray(rows.weights).astype(int))
 
     def __len__(self) -> int:

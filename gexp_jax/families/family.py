@@ -21,6 +21,7 @@ from gexp_jax.numerics.compiler.user_function import UserFunction
 from gexp_jax.numerics.constraints import Constraint, positive
 from gexp_jax.numerics.keys import as_key, log_uniform
 from gexp_jax.numerics.pytree import Array, ArrayLike, Seed, as_float, is_traced, pytree, static
+from gexp_jax.numerics.sizes import require_draws
 from gexp_jax.numerics.space import Space
 from gexp_jax.status import warn
 
@@ -574,6 +575,7 @@ class Family(Parametric):
         """
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         key, values = as_key(key), self.complete(params)
+        require_draws(*np.broadcast_shapes(shape, *map(np.shape, values.values())))
         return _sample(key, values, definition=drawable(self, values), shape=shape)
 
 

@@ -28,6 +28,7 @@ from gexp_jax.numerics.compiler.compilation import compiled, small
 from gexp_jax.numerics.compiler.derivatives import Expansion
 from gexp_jax.numerics.keys import as_key
 from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, Seed, is_traced
+from gexp_jax.numerics.sizes import MOST_REPLICATES
 from gexp_jax.status import warn
 
 _AT_ONCE = 2_000_000  # simulated units
@@ -163,7 +164,10 @@ def expected_test(
     >>> round(test.duration, 1), round(test.failures, 9), test.failures_error
     (0.5, 1.0, 0.0)
     """
-    (family, scheme, n), replicates = _checked(family, scheme, n), whole_number(replicates, "replicates", 2)
+    (family, scheme, n), replicates = (
+        _checked(family, scheme, n),
+        whole_number(replicates, "replicates", 2, MOST_REPLICATES),
+    )
     exact, size, parts = _has_quadrature(scheme, n), min(replicates, max(_AT_ONCE // n, 1)), []
     for first in range(0, replicates, size):
         batch = scheme.simulate(

@@ -426,6 +426,8 @@ def as_loss(spec: Loss | str | None) -> Loss:
             f"{spec!r} is no loss. Give gx.losses.linex(2), or a text such as 'linex:2'."
         )
     name, colon, constant = (part.strip() for part in spec.lower().partition(":"))
+    if name == "balanced" and "balanced" in constant.lower():
+        raise SpecificationError("balanced takes a plain loss, and no balanced one.")
     if name == "balanced" and constant:
         weight, _, plain = constant.partition(":")
         return balanced(plain or "squared", weight)  # type: ignore[arg-type]

@@ -50,10 +50,13 @@ def cores() -> int:
 
 @functools.cache
 def host_memory() -> int:
-    """The bytes of this machine, or of its container if that has fewer."""
+    """The bytes of this machine, or of its container or process if that may have fewer."""
     import psutil
 
     limits = [psutil.virtual_memory().total]
+    if hasattr(psutil, "RLIMIT_AS"):
+        allowed = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]
+        limits += [allowed] if allowed != psutil.RLIM_INFINITY else []
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))

@@ -7,14 +7,15 @@ from gexp_jax.numerics.devices import require_memory
 
 MOST_NUMBERS = 10**9
 """In one array, which then holds 8 GB."""
-MOST_UNITS = 10**8
-"""In one simulated test."""
 MOST_REPLICATES = 10**7
 """Of a simulation or a bootstrap outside a study, which alone can be stopped and resumed."""
 MOST_POINTS = 10**6
 """Of one curve or grid."""
+MOST_ITERATIONS = 10**7
+"""Of a solver that keeps its history."""
 
 _BYTES = 8
+_COPIES_OF_DRAWS = 6  # the random bits, the uniforms, the times, and their counts and bounds
 
 
 def require_numbers(count: float, copies: int, what: str, remedy: str) -> None:
@@ -29,5 +30,6 @@ def require_numbers(count: float, copies: int, what: str, remedy: str) -> None:
 def require_draws(*shape: int) -> None:
     """Refuses more random lifetimes than can be drawn at once."""
     count = math.prod(shape)
-    # The random bits, the uniforms, the times, and their counts or bounds.
-    require_numbers(count, 4, "The simulation", "draw fewer at once, or run a study, which draws in parts")
+    require_numbers(
+        count, _COPIES_OF_DRAWS, "The simulation", "draw fewer at once, or run a study, which draws in parts"
+    )

@@ -130,7 +130,16 @@ def test_every_method_and_curve_takes_a_frame(stages):
 
 
 @pytest.mark.parametrize(
-    "other", ["sète", "Sète ", " Sète", "Sète\xa0", unicodedata.normalize("NFD", "Sète")]
+    "other",
+    [
+        "sète",
+        "Sète ",
+        " Sète",
+        "Sète\xa0",
+        "<b>Sète</b>&nbsp;",
+        "**Sète**",
+        unicodedata.normalize("NFD", "Sète"),
+    ],
 )
 def test_levels_that_are_spelled_nearly_alike_are_both_named(other):
     with pytest.warns(UserWarning, match="differ only in") as caught:
@@ -143,6 +152,11 @@ def test_so_are_the_labels_of_groups_and_causes(make, column):
     data = staged(["wear", "Wear", "shock"]).rename(columns={"stage": column})
     with pytest.warns(UserWarning, match="'Wear' and 'wear'.*read as one"):
         bind(make(wear=gx.Exponential, shock=gx.Exponential), data)
+
+
+def test_a_level_that_holds_two_cells_is_named():
+    with pytest.warns(UserWarning, match="run together"):
+        bound("stage", staged(["A*", "A\tB", "A"]))
 
 
 def test_the_command_warns_of_them_once(gexp, tmp_path, stages):

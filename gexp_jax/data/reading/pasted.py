@@ -7,7 +7,6 @@ from gexp_jax.data.reading import cell_values
 from gexp_jax.data.reading.advice import Doubt, Suggestion
 from gexp_jax.data.reading.table import Table
 from gexp_jax.data.reading.table_finding import is_data
-from gexp_jax.data.reading.text import require_few_cells
 from gexp_jax.errors import DataError
 
 LEAD_IN = re.compile(r"^[^\W\d][^:=]*?(?:[:=]|<-)\s*(?=(?:c?\(|[\[{])?[<>≤≥]?[\d.]+[+*]?[,;\s]\s*[<>≤≥\d.])")
@@ -71,9 +70,6 @@ def table_of_list(lines: Sequence[str], source: str, delimiter: str | None, deci
     body, skipped = _body(lines)
     every_comma = delimiter == "," or _commas_separate(body, source, decimal)
     separators = re.compile(r"[\s;,]+" if every_comma else r"(?:[\s;]|(?<!\d),|,(?!\d))+")
-    # The separators bound the count, and are counted without making a list.
-    most = max(sum(line.count(sign) for line in body.values()) for sign in ",; \t")
-    require_few_cells(source, most)
     tokens, numbers = [], []
     for number, line in body.items():
         if re.search(r"[,;]\s*[,;]\s*\d", line.replace(" ; ", " ")):

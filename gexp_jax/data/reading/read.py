@@ -50,6 +50,11 @@ def _content(source: Any) -> tuple[str | bytes, str]:
     return text.read_bytes(source), text.name_of(source)
 
 
+def _most_separators(content: str) -> int:
+    """About how many numbers a list holds, of which each becomes a row. It is found without splitting."""
+    return max(map(content.count, ",; \t"))
+
+
 def _table_of_text(content: str, name: str, choices: Choices) -> Table:
     delimiter, layout, wanted = choices.delimiter, choices.layout, choices.wanted
     text.require_few_cells(name, content.count("\n"))
@@ -58,10 +63,12 @@ def _table_of_text(content: str, name: str, choices: Choices) -> Table:
     if declared:
         lines[0], delimiter = "", delimiter or declared[1]
     head = list(islice((line for line in lines if line.strip()), HEAD))
+    text.require_few_cells(name, max(map(_most_separators, head), default=0))
     chosen = delimiter or delimited.sniff(head, wanted, choices.decimal)
     if layout is None and not wanted:
         layout = "list" if delimited.is_list(head, chosen) else "table"
     if layout == "list":
+        text.require_few_cells(name, _most_separators(content))
         table = table_of_list(lines, name, delimiter, choices.decimal)
     else:
         cells = content.count(chosen) if chosen.strip(" ") else 0  # runs of spaces count as one

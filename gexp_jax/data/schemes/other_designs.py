@@ -64,6 +64,9 @@ class DoublyTypeII(Scheme):
             raise SpecificationError(f"{self} cannot be run on n = {n} units: last must be at most n.")
         return int(n)
 
+    def _lifetimes_drawn(self, n: int) -> int:
+        return self.last
+
     def _rows(self, times: Array, n: int) -> dict[str, Rows]:
         ends = {"left": (times[:1], self.first - 1), "right": (times[-1:], n - self.last)}
         return {

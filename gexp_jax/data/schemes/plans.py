@@ -26,6 +26,10 @@ from gexp_jax.numerics.arguments import PROBABILITY, plain_number, whole_number
 from gexp_jax.numerics.constraints import positive
 from gexp_jax.numerics.keys import log_uniform
 from gexp_jax.numerics.pytree import Array, ArrayLike, pytree, static
+from gexp_jax.numerics.sizes import require_draws
+
+# The chance that each rank is seen takes a pass over the failures for each unit. Both are about a minute.
+_MOST_RANKED_UNITS, _MOST_RANKED_PAIRS = 10**7, 10**10
 
 
 @pytree
@@ -140,9 +144,13 @@ class LifeTestPlan(Scheme):
     def _pattern(self, length: int) -> np.ndarray:
         return np.array([*self.removed[:-1], *[0] * length][:length], float)
 
-    def _simulator(self, n: int) -> _PlanSimulator:
+    def _lifetimes_drawn(self, n: int) -> int:
         possible = n if self.adapt_after else n - sum(self.removed[:-1])
-        most = int(min(self.stop.failures_wanted(), possible))
+        return int(min(self.stop.failures_wanted(), possible))
+
+    def _simulator(self, n: int) -> _PlanSimulator:
+        most = self._lifetimes_drawn(n)
+        require_draws(most)
         removed, withdrawing = self._pattern(most), max(self._last_rank - 1, 0) * (self.binomial is not None)
         return _PlanSimulator(
             source=self.stop.form,
@@ -173,6 +181,11 @@ class LifeTestPlan(Scheme):
     def exposures(self, n: int) -> list[Exposure] | None:
         if self.binomial is not None or (self.adapt_after and any(self.removed[:-1])):
             return None
+        if n > _MOST_RANKED_UNITS or n * min(self.stop.failures_wanted(), n) > _MOST_RANKED_PAIRS:
+            raise SpecificationError(
+                f"n = {n:,} is too large for the expected information of this test: the limits are "
+                f"{_MOST_RANKED_UNITS:,} units, and {_MOST_RANKED_PAIRS:,} for units times failures."
+            )
         at_risk = n - np.arange(n) - np.append(0, np.cumsum(self._pattern(n - 1)))
         weights = lambda now: rank_weights(
             at_risk[at_risk > 0][: int(min(self.stop.failures_wanted(now), n))], n

@@ -25,6 +25,7 @@ from gexp_jax.numerics.compiler.compilation import compiled
 from gexp_jax.numerics.compiler.user_function import UserFunction
 from gexp_jax.numerics.keys import as_key, key_words, log_uniform
 from gexp_jax.numerics.pytree import Array, ArrayLike, Seed, is_traced, pytree, static
+from gexp_jax.numerics.sizes import MOST_REPLICATES, require_draws
 
 
 class Exposure(NamedTuple):
@@ -102,6 +103,10 @@ class Scheme:
         """`n` as an integer, if the scheme can be run on that many units."""
         return whole_number(n, "n")
 
+    def _lifetimes_drawn(self, n: int) -> int:
+        """For one simulated test. One that stops early need not draw them all."""
+        return n
+
     def _size_of(self, units: Array) -> Array:
         """The `n` of a test whose sample has this many units."""
         return units
@@ -177,7 +182,8 @@ class Scheme:
         values = family.complete(params)
         if any(np.ndim(value) for value in values.values()):
             raise SpecificationError("Give one true value for each parameter; use jax.vmap for several.")
-        count = 1 if replicates is None else whole_number(replicates, "replicates")
+        count = 1 if replicates is None else whole_number(replicates, "replicates", most=MOST_REPLICATES)
+        require_draws(count, self._lifetimes_drawn(self.check_size(n)))
         simulator, definition = self._simulator(self.check_size(n)), drawable(family, values)
         drawn = Batch(
             Sample.of_rows(

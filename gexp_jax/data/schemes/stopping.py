@@ -76,6 +76,9 @@ class _UntilFailure(_NamedPlan):
             raise SpecificationError(f"{self} cannot be run on n = {n} units: r must be at most n.")
         return int(n)
 
+    def _lifetimes_drawn(self, n: int) -> int:
+        return self.r
+
     def _first_failures(self, definition: Definition, params: Params, n: int, key: Array) -> Array:
         return _ordered(definition, params, n - np.arange(self.r), key)
 
@@ -135,6 +138,9 @@ class HybridII(_UntilFailure):
         if len(times) < self.r:
             raise DataError(f"{self} sees at least {self.r} failures, not {len(times)}.")
         return self._stopped(times, n, max(np.sort(times)[self.r - 1], self.time))
+
+    def _lifetimes_drawn(self, n: int) -> int:
+        return n
 
     def draw(self, definition: Definition, params: Params, n: int, key: Array) -> dict[str, Rows]:
         times = _ordered(definition, params, n - np.arange(n), key)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from gexp_jax.errors import SpecificationError
+from gexp_jax.language.parser import LONGEST
 
 Form = tuple[Any, ...]
 """("X", i) for the failure `ranks[i]`, ("T", i) for `times[i]`, or "min" or "max" with its arguments."""
@@ -29,6 +30,8 @@ class StoppingRule(NamedTuple):
 
     @classmethod
     def read(cls, stop: Any) -> "StoppingRule":
+        if len(str(stop)) > LONGEST:
+            raise SpecificationError(f"stop has {len(str(stop)):,} characters, and the limit is {LONGEST:,}.")
         ranks: list[int] = []
         times: list[float] = []
 

@@ -24,6 +24,7 @@ from gexp_jax.numerics.compiler.compilation import compiled
 from gexp_jax.numerics.devices import require_memory
 from gexp_jax.numerics.keys import as_key
 from gexp_jax.numerics.pytree import Array, Numbers, Seed, host, is_traced, pytree, static
+from gexp_jax.numerics.sizes import MOST_REPLICATES
 from gexp_jax.progress import task
 from gexp_jax.status import warn_unless_ok
 
@@ -248,7 +249,7 @@ def bootstrap(
     lanes = fit.likelihood.lanes
     if is_traced(fit.optimum) or np.shape(fit.optimum.code) != lanes:
         raise SpecificationError("bootstrap takes one fit, or that of a batch, outside jit.")
-    replicates, keys = whole_number(replicates, "replicates", 2), as_key(key)
+    replicates, keys = whole_number(replicates, "replicates", 2, MOST_REPLICATES), as_key(key)
     if not lanes and fit.status not in ("ok", "boundary"):
         raise SpecificationError(f"There is no estimate to bootstrap: the fit's status is {fit.status}.")
     if keys.shape not in ((), lanes):

@@ -5,6 +5,7 @@ factors 1 / (1 - v) = Σ v^k, where v is p times the base's survival (for a mini
 each by v^E[k] with E[k] = v / (1 - v). Written that way, it holds for every kind of observation.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -28,6 +29,7 @@ from gexp_jax.model.terms import Term
 from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.compiler.compilation import compiled
 from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, host, is_traced, pytree, reads_values
+from gexp_jax.numerics.sizes import MOST_ITERATIONS, require_numbers
 from gexp_jax.numerics.solvers.newton import ascend, polish
 from gexp_jax.numerics.special import expm1, log1mexp
 
@@ -149,8 +151,9 @@ def em(
         raise SpecificationError(f"em needs a family made by gx.geometric, such as ewg or eeg, not {family}.")
     given, iterations = (
         likelihood.space.validate(start or {}, complete=False),
-        whole_number(iterations, "iterations"),
+        whole_number(iterations, "iterations", most=MOST_ITERATIONS),
     )
+    require_numbers(iterations * math.prod(likelihood.lanes), 2, "The history of EM", "lower iterations")
     optimum, history, count = _run(likelihood, maximise(likelihood, 2, start), given, iterations=iterations)
     fit = EMFit(likelihood, optimum, scheme, history, count)
     warn_of(fit)

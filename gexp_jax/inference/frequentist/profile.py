@@ -25,6 +25,7 @@ from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, host, pytree, sh
 from gexp_jax.numerics.solvers.newton import ascend
 from gexp_jax.status import warn_unless_ok
 
+_MOST_PROFILED = 10_000  # values, of which each is a fit of its own
 _ROUNDS = 150
 _FAR, _TINY_STEP = 5.0, 1e-3  # in units
 
@@ -230,7 +231,8 @@ def profile(
     fit.likelihood.space.index(parameter)
     if values is not None:
         values = fit.likelihood.space.validate({parameter: values}, complete=False)[parameter].reshape(-1)
-    points, level = whole_number(points, "points", 2), check_level(level)
+        whole_number(len(values), "The number of values", 0, _MOST_PROFILED)
+    points, level = whole_number(points, "points", 2, _MOST_PROFILED), check_level(level)
     likelihood, turn, scale = fit.likelihood.along(parameter)
     optimum = fit.optimum
     if likelihood is not fit.likelihood:

@@ -16,6 +16,7 @@ from gexp_jax.families.family import Family
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.model.regression.simulation import simulate_units, units_of
 from gexp_jax.numerics.pytree import Array, host
+from gexp_jax.numerics.sizes import require_draws
 from gexp_jax.status import warn
 
 
@@ -60,7 +61,9 @@ def simulated(fit: Fit, keys: Array, count: int, scheme: Scheme) -> Batch:
         raise SpecificationError(
             "A parametric bootstrap of a batch needs the same number of units in every sample."
         )
-    simulator = scheme._simulator(scheme.check_size(scheme._size_of(sizes[0].item())))
+    size = scheme.check_size(scheme._size_of(sizes[0].item()))
+    require_draws(len(keys), count, scheme._lifetimes_drawn(size))
+    simulator = scheme._simulator(size)
     return Batch(
         Sample.of_rows(
             simulate_rows(simulator, params, keys, definition=model.definition, count=count), scheme

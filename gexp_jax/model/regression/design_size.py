@@ -12,6 +12,9 @@ from gexp_jax.model.regression.formula_text import MOST_COEFFICIENTS, ParsedForm
 from gexp_jax.numerics.sizes import require_numbers
 
 _COPIES = 6  # of the matrix: formulaic's, the centred one, the orthonormal one, and those on the device
+_MOST_SINGLE_LEVELS = 100  # with a row each, as in a table of groups
+_IDENTIFYING_SHARE = 0.9  # of the rows; a factor with more levels names them
+_ON_IDENTIFIERS = "Leave out a column that identifies the units, and make one that measures them numeric."
 
 
 def _level_count(factor: Any, formula: ParsedFormula, frame: Any, context: Mapping[str, Any]) -> int:
@@ -49,10 +52,11 @@ def require_modest_size(text: str, formula: ParsedFormula, frame: Any, context: 
     levels = {factor.expr: _level_count(factor, formula, frame, context) for factor in parts}
     for expression, count in levels.items():
         if count > MOST_COEFFICIENTS:
-            raise _too_many(
-                text,
-                f"{expression} has {count:,} levels. Leave out a column that identifies the units, and make "
-                "one that measures them numeric.",
+            raise _too_many(text, f"{expression} has {count:,} levels. {_ON_IDENTIFIERS}")
+        if count > max(_MOST_SINGLE_LEVELS, _IDENTIFYING_SHARE * len(frame)):
+            raise SpecificationError(
+                f"In the formula {text[:200]!r}, {expression} has {count:,} levels for {len(frame):,} rows, so "
+                f"it would fit each unit by itself. {_ON_IDENTIFIERS}"
             )
     spanned: dict[frozenset[str], int] = {}
     for term in formula.terms:

@@ -25,6 +25,7 @@ from gexp_jax.numerics.blocks import block_size, map_blocks
 from gexp_jax.numerics.compiler.compilation import compiled
 from gexp_jax.numerics.keys import as_key, log_uniform
 from gexp_jax.numerics.pytree import Array, ArrayLike, Seed, host
+from gexp_jax.numerics.sizes import MOST_REPLICATES, require_draws
 
 
 @compiled("count")
@@ -57,6 +58,7 @@ def simulate_units(
 ) -> Batch:
     """`count` tests for each key, end to end. The columns have a row for each key, or one for all."""
     shape = np.shape(jax.tree.leaves(table)[0])
+    require_draws(len(keys), count, shape[1], len(table))
     running = scheme
     if isinstance(scheme, ByGroup) and np.all(
         (labels := labels_of(column_named(table, scheme.column))) == labels[0]
@@ -85,6 +87,7 @@ def units_of(sample: Sample, scheme: Scheme) -> Covariates:
     table = jax.tree.map(np.atleast_2d, sample._columns() or {ROW: 0 * counts})
     if np.any(counts % 1) or np.ptp(counts.sum(1)):
         raise DataError("A simulation needs whole counts, and the same number of units in every sample.")
+    require_draws(int(counts.sum()), len(table))
     order = np.array([np.repeat(np.arange(len(own)), own.astype(int)) for own in counts])
     if isinstance(scheme, ByGroup):
         groups = np.take_along_axis(jax.tree.leaves(column_named(table, scheme.column))[0], order, 1)
@@ -140,7 +143,7 @@ def simulate(
     table = columns_of(covariates, max(map(np.size, columns))) or {}
     model, count = (
         for_covariates(model._current(), table),
-        1 if replicates is None else whole_number(replicates, "replicates"),
+        1 if replicates is None else whole_number(replicates, "replicates", most=MOST_REPLICATES),
     )
     rows = jax.tree.map(lambda column: column[None], table)
     drawn = simulate_units(

@@ -1,5 +1,6 @@
 """The covariates of a study's units: a fixed design, or columns that each replicate draws."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from gexp_jax.errors import SpecificationError, suggest
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.language.calls import read_call
 from gexp_jax.numerics.arguments import plain_number, whole_number
+from gexp_jax.numerics.sizes import require_draws
 from gexp_jax.studies.design.design_values import is_list, table, under
 
 _LAWS: dict[str, Any] = {
@@ -50,7 +52,7 @@ class Units:
     @property
     def period(self) -> int:
         """The smallest n in which every fixed column is repeated whole."""
-        return int(np.lcm.reduce([1, *map(len, jax.tree.leaves(dict(self.fixed)))]))
+        return math.lcm(*map(len, jax.tree.leaves(dict(self.fixed))))
 
     def check_size(self, n: int) -> None:
         if n % self.period:
@@ -61,6 +63,7 @@ class Units:
     def table(self, n: int, seeds: Any) -> Covariates:
         """With a row for each seed, or a single row if nothing is drawn."""
         rngs: list[Any] = [np.random.default_rng(seed) for seed in seeds] if self.drawn else [None]
+        require_draws(len(rngs), n, len(self.fixed) + len(self.drawn))
         fixed = jax.tree.map(
             lambda column: np.tile(np.resize(column, n), (len(rngs), 1)),
             {**self.fixed, ROW: np.arange(float(n))},
@@ -86,6 +89,7 @@ def _fixed_column(spec: Any) -> Any:
             whole_number(count, f"The count of {level}", most=_LONGEST_DESIGN)
             for level, count in spec.items()
         ]
+        whole_number(sum(counts), "The sum of the counts", 0, _LONGEST_DESIGN)
         is_numeric = all(re.fullmatch(r"-?\d+(\.\d+)?", str(level)) for level in spec)
         return as_column(
             np.repeat([float(level) if is_numeric else level for level in spec], counts).tolist()

@@ -41,6 +41,7 @@ from gexp_jax.numerics.pytree import (
 C = TypeVar("C", bound="ChainPosterior")
 
 _WORST_RHAT, _FEWEST_EFFECTIVE, _MOST_DIVERGENT = 1.02, 200, 0.001
+_MOST_SWEEPS = 2**31 - 1000  # they are counted in 32 bits, and the last stretch may overrun
 _STRETCHES = (250, 50, 25, 5, 1)
 _STRETCH_WORK = 50_000_000  # observations at a point: about half a second, after which Ctrl-C is seen
 
@@ -54,13 +55,13 @@ class Schedule(NamedTuple):
     @classmethod
     def checked(cls, chains: int, draws: int, burn_in: int, thin: int) -> "Schedule":
         given = {"chains": (chains, 1), "draws": (draws, 20), "burn_in": (burn_in, 20), "thin": (thin, 1)}
-        return cls(*(whole_number(value, name, least) for name, (value, least) in given.items()))
+        schedule = cls(*(whole_number(value, name, least) for name, (value, least) in given.items()))
+        whole_number(schedule.sweeps, "burn_in + draws × thin", most=_MOST_SWEEPS)
+        return schedule
 
     @property
     def sweeps(self) -> int:
-        return whole_number(
-            self.burn_in + self.draws * self.thin, "burn_in + draws × thin", most=2**31 - 1000
-        )
+        return self.burn_in + self.draws * self.thin
 
 
 @compiled("sampler", "chains", light=always)  # it costs as much as a few sweeps
