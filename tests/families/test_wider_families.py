@@ -116,3 +116,16 @@ def test_the_gompertz_has_derivatives_at_0_and_no_endless_study():
     assert (slope(0.0), jax.grad(slope)(0.0)) == pytest.approx((-0.3 * 4 / 2, -0.3 * 8 / 3))
     with pytest.raises(gx.SpecificationError, match="never end"):
         gx.Design("signed-gompertz", truth={"a": 1, "b": -1}, n=20)
+
+
+@pytest.mark.slow
+def test_a_ridge_of_q_is_reported_just_where_its_limit_is_highest():
+    """As Q runs away, log x becomes exponential above its least value, or below its greatest."""
+    samples = np.asarray(gx.PrenticeGamma.sample(0, (200, 20), mu=1, sigma=0.5, Q=0.6))
+    logs = np.log(samples)
+    spread = np.minimum(logs.mean(1) - logs.min(1), logs.max(1) - logs.mean(1))
+    limit = -20 * np.log(spread) - 20 - logs.sum(1)
+    fit = gx.mle(gx.PrenticeGamma, gx.batch(samples), search="global")
+    is_ok = fit.status == "ok"
+    assert 100 < is_ok.sum() < 200 and np.all(fit.loglik[is_ok] > limit[is_ok])
+    np.testing.assert_allclose(fit.loglik[~is_ok], limit[~is_ok], atol=1e-6)

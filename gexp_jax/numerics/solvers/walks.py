@@ -124,11 +124,11 @@ class ProfileWalk(NamedTuple):
         is_new = taken & is_passed & (self.milestones.value == -np.inf)
         return Spot(there.u[:, None], there.value).where(is_new, self.milestones)
 
-    def _prospect(self, there: Spot, moved: Array, unit: Array, box: Box) -> Array:
+    def _prospect(self, there: Spot, moved: Array, unit: Array) -> Array:
         """Some ridges near their limit only like 1 / distance, and floating point ends before they arrive."""
         xp, change = array_module(moved), there.value - self.here.value
-        distance = self.route.beyond(self.route.centre, self.here.u, box)
-        remaining = xp.maximum(change, 0) / moved * unit * xp.maximum(distance, 0)
+        distance = self.route.sign * self.route.own(self.here.u - self.route.centre)
+        remaining = xp.maximum(change, 0) / moved * xp.maximum(distance, 0)
         is_telling = (moved > _LONG_STRIDE * unit) | (change < 0)
         return xp.maximum(xp.where(is_telling, there.value + remaining, self.prospect), there.value)
 
@@ -193,7 +193,7 @@ class ProfileWalk(NamedTuple):
             finished=self.finished | has_dropped | (level_strides >= 2) | is_at_limit | is_exhausted,
             best=there.where(taken & (there.value > self.best.value), self.best),
             hill=there.where(taken & (change > tolerance) & (there.value > self.hill.value), self.hill),
-            prospect=xp.where(taken, self._prospect(there, moved, unit, box), self.prospect),
+            prospect=xp.where(taken, self._prospect(there, moved, unit), self.prospect),
             milestones=self._with_milestones(there, taken, box),
         )
 
