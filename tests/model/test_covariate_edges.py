@@ -154,6 +154,11 @@ def test_so_are_the_labels_of_groups_and_causes(make, column):
         bind(make(wear=gx.Exponential, shock=gx.Exponential), data)
 
 
+def test_a_label_that_is_both_a_number_and_text_is_refused():
+    with pytest.warns(UserWarning), pytest.raises(gx.DataError, match="both as a number and as text"):
+        bound("C(stage)", staged([1, "1", "b"]))
+
+
 def test_a_level_that_holds_two_cells_is_named():
     with pytest.warns(UserWarning, match="run together"):
         bound("stage", staged(["A*", "A\tB", "A"]))

@@ -54,7 +54,7 @@ class Doubt(DataError):
 
 
 class CellFault(DataError):
-    """One cell cannot be used. `gap_in` is its column's number if the cell is empty and the column unnamed."""
+    """One cell cannot be used. If it is empty, and its column has no name, `gap_in` is the number."""
 
     gap_in: str | None = None
 
@@ -105,7 +105,7 @@ class _Trials:
 
 
 def _sentence(suggestions: Sequence[Suggestion]) -> str:
-    clauses = []
+    clauses: list[str] = []
     for suggestion in suggestions[:_MOST_SHOWN]:
         opening = f"if {suggestion.condition}," if suggestion.condition else "otherwise"
         in_python = "" if clauses else f" ({suggestion.keywords} in gx.read)"

@@ -13,6 +13,7 @@ Cell = str | float
 CENSORING_MARKS = "+*†∗⁺"
 _SIGN = re.compile(r"\s*([<≤⩽＜]|[>≥⩾＞])=?\s*(?=[\d.,])")
 _SIGNS = {**dict.fromkeys("<≤⩽＜", "<"), **dict.fromkeys(">≥⩾＞", ">")}
+ALL_MARKS = CENSORING_MARKS + "".join(_SIGNS)
 MISSING = frozenset({"", "na", "nan", ".", "none", "null", "<na>"})
 
 _WRITTEN = {

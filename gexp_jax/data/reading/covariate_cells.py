@@ -18,27 +18,33 @@ def _marks_that_read(cells: Sequence[Cell]) -> list[str]:
     return [mark for mark in ".," if all(cell_values.to_number(text, mark) is not None for text in texts)]
 
 
-def _mark_of_table(table: Table, readable: Sequence[list[str]]) -> str | None:
+def _mark_of_table(table: Table) -> str | None:
     """From the columns that only one mark can read; None if there are none, or they disagree."""
-    telling = {marks[0] for marks in readable if len(marks) == 1}
     if table.decimal == ",":
         return ","
+    if not any(table.holds_any(column, ",") for column in range(len(table.names))):
+        return "."
+    telling = {marks[0] for marks in map(_marks_that_read, table.columns) if len(marks) == 1}
     return telling.pop() if len(telling) == 1 else None
 
 
-def _numbers_or_labels(table: Table, cells: Sequence[Cell], marks: list[str], known: str | None) -> Any:
+def _numbers_or_labels(table: Table, column: int, known: str | None) -> Any:
     """A comma that nothing explains stays text, and a formula that uses the column then asks about it."""
+    cells, mark = table.columns[column], known or "."
     distinct = set(cells)
-    has_comma = any("," in str(cell) for cell in distinct)
-    mark = known or ("," if has_comma else ".")
-    is_unexplained = has_comma and known is None and len(marks) > 1 and table.delimiter != ";"
-    if marks == ["."]:
-        mark = "."
+    if known is None and table.holds_any(column, ","):
+        marks = _marks_that_read(cells)
+        if len(marks) != 1 and table.delimiter != ";":
+            return cells
+        mark = marks[-1] if marks else mark
     # Grades such as 2+ and classes such as <50 are labels.
-    if mark not in marks or is_unexplained or any(map(cell_values.is_marked, distinct)):
+    if table.holds_any(column, cell_values.ALL_MARKS) and any(map(cell_values.is_marked, distinct)):
         return cells
-    numbers = {cell: cell_values.to_number(cell, mark) for cell in distinct}
-    return np.array([numbers[cell] for cell in cells], float)
+    for own in dict.fromkeys([mark, "."]):  # a column that a program wrote may have points among commas
+        numbers = {cell: cell_values.to_number(cell, own) for cell in distinct}
+        if None not in numbers.values():
+            return np.array([numbers[cell] for cell in cells], float)
+    return cells
 
 
 def covariates_of(table: Table, chosen: Mapping[str, int], decimal: str | None = None) -> dict[str, Any]:
@@ -48,9 +54,8 @@ def covariates_of(table: Table, chosen: Mapping[str, int], decimal: str | None =
     if not wanted:
         return {}
     if table.originals is None:
-        readable = [_marks_that_read(cells) for cells in table.columns]
-        known = decimal or _mark_of_table(table, readable)
-        columns = [_numbers_or_labels(table, table.columns[i], readable[i], known) for i in wanted]
+        known = decimal or _mark_of_table(table)
+        columns = [_numbers_or_labels(table, i, known) for i in wanted]
     else:
         columns = [table.originals[i] for i in wanted]
     found = {table.names[i]: as_column(cells, copy=False) for i, cells in zip(wanted, columns)}

@@ -87,8 +87,8 @@ def code_readings(table: Table, column: int, found: Collection[str]) -> tuple[li
     if FAILURES.fullmatch(normal(table.names[column])) and all(map(str.isdecimal, codes)) and not offered:
         readings.append(Suggestion.of(f"{label} counts the failures at each time", count=handle))
     listed = (
-        f"Its codes are {', '.join(codes)}. Any of them can be made the failures, and the rest censored times: "
-        "choose the column with --event, and list them with --failure-codes."
+        f"Its codes are {', '.join(codes)}. Any of them can be made the failures, and the rest censored "
+        "times: choose the column with --event, and list them with --failure-codes."
     )
     return readings, listed
 
@@ -153,7 +153,7 @@ def _read(
 
 def _signs(table: Table, column: int) -> np.ndarray:
     """Of each cell, as in <0.5; none at all if no cell has one."""
-    cells = table.texts(column)
+    cells = table.texts(column) if table.holds_any(column, cell_values.ALL_MARKS) else ()
     signs = {cell: cell_values.sign_of(cell) for cell in set(cells)}
     return np.array([signs[cell] for cell in cells] if any(signs.values()) else [], str)
 

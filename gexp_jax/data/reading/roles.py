@@ -128,10 +128,11 @@ class _Assignment:
             raise SpecificationError("Choose lower and upper, or time; not both.")
         if len(bounds) == 1:
             end = bounds.pop()
+            other = "upper" if end == "lower" else "lower"
             raise Doubt(
                 f"{table.source} has one end of each interval, {table.label(chosen[end])}.",
                 [Suggestion.of("there are no intervals", time=time) for time in times],
-                f"The other end is chosen with --{'upper' if end == 'lower' else 'lower'}, and times with --time.",
+                f"The other end is chosen with --{other}, and times with --time.",
             )
         if times and not self.given.keys() & bounds:
             raise Doubt(

@@ -37,6 +37,7 @@ class Table:
     numbers: dict[tuple[Any, ...], np.ndarray] = field(
         default_factory=dict
     )  # converted once for all readings
+    characters: dict[int, set[str]] = field(default_factory=dict)  # of each column, likewise
 
     def afresh(self) -> "Table":
         """The same cells, for one more reading."""
@@ -45,6 +46,12 @@ class Table:
     def texts(self, column: int) -> Sequence[Any]:
         """A column's cells, or none if it is known to hold only numbers."""
         return () if isinstance(self.columns[column], np.ndarray) else self.columns[column]
+
+    def holds_any(self, column: int, characters: str) -> bool:
+        """A quick look, which spares most columns a test of each cell."""
+        if column not in self.characters:
+            self.characters[column] = set("".join(c for c in self.texts(column) if isinstance(c, str)))
+        return not self.characters[column].isdisjoint(characters)
 
     def glance(self, column: int, rows: int | None = 1000) -> np.ndarray:
         """The first cells as numbers, to judge a column by; NaN for anything else."""
@@ -93,7 +100,8 @@ def _decimal_mark(table: Table, chosen: Sequence[int]) -> str:
     """The decimal mark under which the most cells are numbers."""
 
     def has(mark: str) -> list[tuple[int, int]]:
-        cells = ((column, row, cell) for column in chosen for row, cell in enumerate(table.texts(column)))
+        holding = [column for column in chosen if table.holds_any(column, mark)]
+        cells = ((column, row, cell) for column in holding for row, cell in enumerate(table.texts(column)))
         return [(column, row) for column, row, cell in cells if isinstance(cell, str) and mark in cell]
 
     commas = has(",")

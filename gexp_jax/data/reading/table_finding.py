@@ -159,7 +159,8 @@ def _check_rows(table: Table, body: list[list[Cell]]) -> None:
             raise Doubt(
                 f"{table.place(index)} has {width(row)} cells for {size} columns.",
                 [] if is_named else [Suggestion.of("every number is a time", layout="list")],
-                "Correct it, put quotes around a cell that holds the delimiter, or choose that with --delimiter.",
+                "Correct it, put quotes around a cell that holds the delimiter, or name the right "
+                "character with --delimiter.",
             )
     for index in range(max(len(body) - 5, 0), len(body)):
         label = next((cell for cell in body[index] if _SUMMARY.fullmatch(str(cell))), None)

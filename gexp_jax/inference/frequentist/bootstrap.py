@@ -135,6 +135,7 @@ class Bootstrap(Tabular):
         if target.kind == "prediction":  # the error of an estimate is not that of a prediction
             return replace(original, method=f"{self.kind} bootstrap")
         what = "standard error" if interval == "t" else "estimate"
+        note = f"{np.max(missing)} of {total} resamples have no {what}." if np.any(missing) else ""
         shown: Any = lambda x: np.where(original.usable, x, np.nan)[()]
         return replace(
             original,
@@ -145,7 +146,7 @@ class Bootstrap(Tabular):
             lower=shown(lower),
             upper=shown(upper),
             method=f"{self.kind} bootstrap",
-            note=f"{np.max(missing)} of {total} resamples have no {what}." if np.any(missing) else "",
+            note=original.note if np.any(original.value == np.inf) else note,
         )
 
     def estimates(

@@ -190,7 +190,8 @@ class CovariateLikelihood(SampleLikelihood):
     def _moments_by_sample(self) -> tuple[ColumnMoments, ...] | None:
         """Each sample's own if the model learned from this batch, so that its prior is as it is alone."""
         model, data = self.model, self.data
-        if is_traced(data) or not self.batched or not model.learned.knows_the_samples_of(data):
+        is_known = not is_traced([(rows.count, rows.covariates) for rows in data.rows.values()])
+        if not (self.batched and is_known and model.learned.knows_the_samples_of(data)):
             return None
         sample = host(self.observed(None))
         weights = np.concatenate([rows.weights for rows in sample.rows.values()], -1)

@@ -55,8 +55,8 @@ def require_modest_size(text: str, formula: ParsedFormula, frame: Any, context: 
             raise _too_many(text, f"{expression} has {count:,} levels. {_ON_IDENTIFIERS}")
         if count > max(_MOST_SINGLE_LEVELS, _IDENTIFYING_SHARE * len(frame)):
             raise SpecificationError(
-                f"In the formula {text[:200]!r}, {expression} has {count:,} levels for {len(frame):,} rows, so "
-                f"it would fit each unit by itself. {_ON_IDENTIFIERS}"
+                f"In the formula {text[:200]!r}, {expression} has {count:,} levels for {len(frame):,} rows, "
+                f"so it would fit each unit by itself. {_ON_IDENTIFIERS}"
             )
     spanned: dict[frozenset[str], int] = {}
     for term in formula.terms:

@@ -1,12 +1,14 @@
 """What kind each covariate was when a model met its first data. Later values are read as that kind."""
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gexp_jax.data.covariates import Covariates, Factor, labels_of
-from gexp_jax.data.levels import listed_levels, number_of, places_among, shown_level
+from gexp_jax.data.levels import listed_levels, number_of, places_among, shown_level, text_of
 from gexp_jax.data.reading.cell_values import is_marked, is_number
+from gexp_jax.errors import DataError
 from gexp_jax.model.regression.formula_text import ParsedFormula
 from gexp_jax.model.selection import column_named, row_fault
 
@@ -65,7 +67,13 @@ class FittedColumn(NamedTuple):
         if is_labels and not is_in_factor:
             _refuse_spoiled_numbers(table, name, column)
         used = np.flatnonzero(np.bincount(column.codes.ravel()))
-        return cls(name, tuple(column.levels[place] for place in used), is_labels, is_in_factor)
+        levels = tuple(column.levels[place] for place in used)
+        for text, count in Counter(map(text_of, levels)).most_common(1):
+            if count > 1:
+                raise DataError(
+                    f"{name} holds {text} both as a number and as text: give the column one type."
+                )
+        return cls(name, levels, is_labels, is_in_factor)
 
     def _numbers(self, table: Covariates, column: Any) -> np.ndarray:
         if isinstance(column, Factor):

@@ -181,7 +181,7 @@ class Target:
         if self.name == "mean":
             return "The mean is infinite at the estimate: some units never fail, or the tail is too heavy."
         name = "median" if np.all(self.argument == 0.5) else "quantile"
-        return f"The {name} is infinite at the estimate: too few of the units ever fail."
+        return f"The {name} is infinite at the estimate: too few of the units fail in any finite time."
 
     def extremes(self, model: Parametric) -> tuple[Array, Array]:
         """Bounds on its value, whatever the parameters."""
