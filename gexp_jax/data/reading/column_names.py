@@ -57,7 +57,7 @@ DETECTED = re.compile(
     r"(.*_)?(is_?)?(?<!non_)(?<!not_)(detect(s|ed|ion)?|quantified)(_(flag|ind|status))?|d_.+"
 )
 DETECTION = re.compile(
-    r".*(detect|quantif).*|(.*_)?(nd|b?[dlmr]?dl|[bl]?l?o[dq]|blq|rl|reporting_limit|less_than|lt_limit)(_.*)?|"
+    r".*(detect|quantif).*|(.*_)?(nd|[bm]?dl|[bl]?lo[dq]|blq|rl|reporting_limit|less_than|lt_limit)(_.*)?|"
     r"below.*|qual(ifier)?"
 )
 FLAG = re.compile(r"[de]|flag|ind(icator)?|state|outcome|.*(status|event|fail|dea[dt]).*|.*cens?(ored)?")
@@ -72,7 +72,7 @@ MAY_BE = {
     ),
     "removed": re.compile(rf"r|removal|survivors|{SURVIVORS.pattern}"),
     "entry": re.compile(
-        rf"{TRUNCATION.pattern}|.*(entry|enter|entra|enrol|burn_?in|delay).*|(.*_|{_UNITS})?(start|begin).*|"
+        rf"{TRUNCATION.pattern}|.*(entry|enrol|burn_?in|delay).*|(.*_|{_UNITS})?(start|begin|enter|entra).*|"
         rf"({_UNITS})_?(0|in|from|first|init.*)|tl|lt|w|wait.*|(initial|prior|previous)_?({_UNITS})|infect.*"
     ),
     "cutoff": re.compile(

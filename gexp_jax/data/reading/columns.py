@@ -11,7 +11,7 @@ from gexp_jax.data.checks import EntryError
 from gexp_jax.data.reading import cell_values, layouts, outcomes, roles
 from gexp_jax.data.reading.advice import CellFault, Doubt, Suggestion, worded
 from gexp_jax.data.reading.choices import Choices
-from gexp_jax.data.reading.column_names import TIME_LIKE, normal, role_of
+from gexp_jax.data.reading.column_names import LESS_USUAL, TIME_LIKE, normal, role_of
 from gexp_jax.data.reading.covariate_cells import covariates_of
 from gexp_jax.data.reading.review import UnusedColumn
 from gexp_jax.data.reading.table import Table, numbers_of
@@ -42,15 +42,20 @@ def _may_be_limits(time: np.ndarray, failed: np.ndarray, is_named_time: bool) ->
     return bool(share_lower >= (_LOWER_IF_TIED if is_tied else _NEARLY_ALL_LOWER))
 
 
+def _names_no_failure(table: Table, flag: int) -> bool:
+    """Whether a flag says only "censored" or not, which a laboratory might write too."""
+    return cell_values.words(table.columns[flag]) <= {"censored", "uncensored", "observed", "exact"}
+
+
 def _doubt_the_side(table: Table, chosen: Mapping[str, int], time: np.ndarray, failed: np.ndarray) -> None:
     """Values below a limit of detection are flagged as censored too."""
     name, role = normal(table.names[chosen["time"]]), "censored" if "censored" in chosen else "event"
-    is_named_time = role_of(name) == "time" or bool(TIME_LIKE.fullmatch(name))
+    is_named_time = role_of(name) == "time" or any(
+        names.fullmatch(name) for names in (TIME_LIKE, LESS_USUAL["time"])
+    )
     if role not in table.guessed:
         return
-    if role == "event" and (
-        is_named_time or "censored" not in cell_values.words(table.columns[chosen[role]])
-    ):
+    if role == "event" and (is_named_time or not _names_no_failure(table, chosen[role])):
         return
     if _may_be_limits(time, failed, is_named_time):
         handle = table.handle(chosen[role])

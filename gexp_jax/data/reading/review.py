@@ -88,7 +88,9 @@ class UnusedColumn:
 
     def _as_truncation(self) -> Doubt | None:
         is_indicator = self.words <= {"0", "1"} and not column_names.TIME_LIKE.fullmatch(self.name)
-        is_mark = column_names.MARK.fullmatch(self.name) or (is_indicator and self._is_about_truncation)
+        is_mark = column_names.MARK.fullmatch(self.name) or (
+            is_indicator and not column_names.end_of(self.name)
+        )
         table, column, times, readings = self.table, self.column, self._latest_times(), []
         time_name = table.names[self.time_column]
         if not is_mark and "entry" not in self.chosen and may_be_entry(table, column, times, time_name):

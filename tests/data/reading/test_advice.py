@@ -127,6 +127,11 @@ def test_so_is_one_that_only_its_values_give_away():
     assert "--entry day1" in followed(visits, time="day2")
 
 
+def test_ordinary_columns_raise_no_doubt():
+    text = "Distance,Status,center,concentration,LDL,BOD|67,Censored,1,3.5,130,90|69,Censored,3,2.5,150,95"
+    assert read(f"{text}|91,Failed,4,1.5,110,80|122,Failed,5,4.5,140,85", time="Distance").n == 4
+
+
 def test_a_truncation_type_is_no_censoring_flag():
     text = "Hours Count TrunTime TrunType|0.4 2 50 Right|1.5 1 50 Right|6 2 50 Right"
     assert not any("--event" in flags for flags in followed(text))
