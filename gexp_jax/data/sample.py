@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax.data import checks
-from gexp_jax.data.covariates import ROW, labels_of
-from gexp_jax.data.rows import KINDS, Rows, from_bounds, from_times
+from gexp_jax.data.covariates import ROW, SAMPLE, labels_of
+from gexp_jax.data.rows import KINDS, Rows, bounds_in_text, from_bounds, from_times
 from gexp_jax.errors import DataError
 from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, is_traced
+from gexp_jax.numerics.sizes import require_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +35,7 @@ class Sample:
     Parameters
     ----------
     time : array
-        The time of each row.
+        The time of each row. Without a flag, text such as "<0.5" or ">100" is a censored time.
     event : array, optional
         1 for a failure, and 0 for a right-censored time.
     censored : array, optional
@@ -78,6 +79,10 @@ class Sample:
         cutoff: ArrayLike | None = None,
         covariates: Any = None,
     ) -> None:
+        is_bare = all(column is None for column in (event, censored, removed, lower, upper))
+        bounds = bounds_in_text(time) if is_bare else None
+        if bounds:
+            time, (lower, upper) = None, bounds
         if lower is None and upper is None:
             if time is None:
                 raise DataError("A Sample needs time=, or lower= and upper=.")
@@ -148,7 +153,8 @@ class Sample:
         >>> gx.Sample([3.0, 5.0], covariates={"arm": ["a", "b"]}).covariates
         {'arm': array(['a', 'b'], dtype=object)}
         """
-        return {name: labels_of(column) for name, column in self.trimmed()._columns().items() if name != ROW}
+        columns = self.trimmed()._columns()
+        return {name: labels_of(column) for name, column in columns.items() if name not in (ROW, SAMPLE)}
 
     def _columns(self) -> dict[str, Any]:
         """The covariates of every kind of row, end to end."""
@@ -170,6 +176,9 @@ class Sample:
         rows = self.trimmed().rows.get("exact", Rows(np.empty(0)))
         if np.any(np.asarray(rows.weights) % 1):
             raise DataError("The counts are not whole numbers: use .table(), which keeps them as weights.")
+        require_numbers(
+            int(np.sum(rows.weights)), 2, "A list of these times", "use .table(), which keeps the counts"
+        )
         return np.repeat(np.asarray(rows.time), np.asarray(rows.weights).astype(int))
 
     def __len__(self) -> int:

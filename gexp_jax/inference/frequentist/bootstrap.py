@@ -24,6 +24,7 @@ from gexp_jax.numerics.compiler.compilation import compiled
 from gexp_jax.numerics.devices import require_memory
 from gexp_jax.numerics.keys import as_key
 from gexp_jax.numerics.pytree import Array, Numbers, Seed, host, is_traced, pytree, static
+from gexp_jax.numerics.sizes import MOST_REPLICATES
 from gexp_jax.progress import task
 from gexp_jax.status import warn_unless_ok
 
@@ -118,9 +119,7 @@ class Bootstrap(Tabular):
         elif interval == "bca":
             share = ((values < centre[..., None]).sum(-1) + (values == centre[..., None]).sum(-1) / 2) / count
             bias = np.vectorize(lambda p: _NORMAL.inv_cdf(p) if 0 < p < 1 else np.nan)(share)
-            rate = _acceleration(
-                values, self._scores if target.curve is None else self._scores[..., None, :, :]
-            )
+            rate = _acceleration(values, self._scores[..., None, :, :] if target.shape else self._scores)
             shifted = [bias + _NORMAL.inv_cdf(level) for level in levels]
             levels = [np.vectorize(_NORMAL.cdf)(bias + z / np.maximum(1 - rate * z, 1e-9)) for z in shifted]
         lower, upper = _quantiles(values, levels)
@@ -136,6 +135,7 @@ class Bootstrap(Tabular):
         if target.kind == "prediction":  # the error of an estimate is not that of a prediction
             return replace(original, method=f"{self.kind} bootstrap")
         what = "standard error" if interval == "t" else "estimate"
+        note = f"{np.max(missing)} of {total} resamples have no {what}." if np.any(missing) else ""
         shown: Any = lambda x: np.where(original.usable, x, np.nan)[()]
         return replace(
             original,
@@ -146,7 +146,7 @@ class Bootstrap(Tabular):
             lower=shown(lower),
             upper=shown(upper),
             method=f"{self.kind} bootstrap",
-            note=f"{np.max(missing)} of {total} resamples have no {what}." if np.any(missing) else "",
+            note=original.note if np.any(original.value == np.inf) else note,
         )
 
     def estimates(
@@ -250,7 +250,7 @@ def bootstrap(
     lanes = fit.likelihood.lanes
     if is_traced(fit.optimum) or np.shape(fit.optimum.code) != lanes:
         raise SpecificationError("bootstrap takes one fit, or that of a batch, outside jit.")
-    replicates, keys = whole_number(replicates, "replicates", 2), as_key(key)
+    replicates, keys = whole_number(replicates, "replicates", 2, MOST_REPLICATES), as_key(key)
     if not lanes and fit.status not in ("ok", "boundary"):
         raise SpecificationError(f"There is no estimate to bootstrap: the fit's status is {fit.status}.")
     if keys.shape not in ((), lanes):
