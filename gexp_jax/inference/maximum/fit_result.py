@@ -37,8 +37,8 @@ from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.point_values import expansion_in_parameters
 from gexp_jax.model.targets.from_text import as_target
 from gexp_jax.model.targets.target import Target, TargetLike
+from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.arguments import one_of
-from gexp_jax.numerics.compiler.compilation import is_eager
 from gexp_jax.numerics.pytree import (
     Array,
     Numbers,
