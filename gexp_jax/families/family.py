@@ -1,7 +1,9 @@
 """`Family`: a lifetime distribution written as one function, with the rest derived."""
 
-from collections.abc import Callable, Sequence
+import importlib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import numpy as np
 
 from gexp_jax.errors import ParameterError, SpecificationError
 from gexp_jax.families.checking import before_drawing, on_first_use
+from gexp_jax.families.composition import compose, is_base
 from gexp_jax.families.definition import UNNAMED, Definition, Hints, Params, Stated
 from gexp_jax.families.documentation import PRINTED, FamilyHelp
 from gexp_jax.families.function_values import Form, broadcast, values_at
@@ -25,6 +28,8 @@ from gexp_jax.numerics.space import Space
 from gexp_jax.status import warn
 
 Ends = tuple[float | str, float | str] | Constraint | None
+Setting = Constraint | Parametric | str
+"""The range of a parameter, or the base of a generator."""
 
 
 @pytree
@@ -45,7 +50,18 @@ class Family(Parametric):
     fixed: dict[str, Array]
 
     @classmethod
-    def from_cdf(cls, cdf: Formula, /, *, support: Ends = None, **constraints: Constraint) -> "Family":
+    def _stated(cls, role: str, formula: Formula, support: Any, settings: Mapping[str, Any]) -> "Family":
+        bases = {name: value for name, value in settings.items() if is_base(name, value)}
+        ranges = {name: value for name, value in settings.items() if name not in bases}
+        if not bases:
+            return cls(define(role, formula, support, ranges), {})
+        # A base may be named in the catalogue, which cannot be loaded until this class exists.
+        lookup = importlib.import_module("gexp_jax.families.lookup")
+        law = compose(role, formula, support, ranges, lookup.find_bases(bases))
+        return cls(law.definition, {}).fix(**law.fixed)
+
+    @classmethod
+    def from_cdf(cls, cdf: Formula, /, *, support: Ends = None, **constraints: Setting) -> "Family":
         """A family from its distribution function, written as a paper prints it.
 
         The formula is rewritten so that it keeps its digits in both tails. On first use it is checked to be
@@ -58,9 +74,10 @@ class Family(Parametric):
             parameters by name, written with `jax.numpy`.
         support : tuple, optional
             The lowest and the highest time, each a number or the name of a parameter. By default (0, inf).
-        **constraints : Constraint
+        **constraints : Constraint, Family or str
             The range of each parameter, such as ``p=gx.unit_interval``. In text, one that is left out is
-            positive.
+            positive. With ``G=gx.Weibull``, the letter G in the text is the CDF of that base, whose
+            parameters keep their names. A base may also be a family's name, or the text of a CDF.
 
         Returns
         -------
@@ -71,11 +88,13 @@ class Family(Parametric):
         >>> kumaraswamy = gx.Family.from_cdf("1 - (1 - x^a)^b", support=(0, 1))
         >>> kumaraswamy
         F(x; a, b) = 1 - (1 - x^a)^b on (0, 1)
+        >>> gx.Family.from_cdf("1 - (1 - G^a)^b", G=gx.Weibull).parameters
+        ('a', 'b', 'beta', 'lam')
         """
-        return cls(define("cdf", cdf, support, constraints), {})
+        return cls._stated("cdf", cdf, support, constraints)
 
     @classmethod
-    def from_sf(cls, sf: Formula, /, *, support: Ends = None, **constraints: Constraint) -> "Family":
+    def from_sf(cls, sf: Formula, /, *, support: Ends = None, **constraints: Setting) -> "Family":
         """A family from its survival function.
 
         Parameters
@@ -93,10 +112,10 @@ class Family(Parametric):
         >>> round(float(pareto.cdf(4.0, a=2, k=2)), 12)
         0.75
         """
-        return cls(define("sf", sf, support, constraints), {})
+        return cls._stated("sf", sf, support, constraints)
 
     @classmethod
-    def from_pdf(cls, pdf: Formula, /, *, support: Ends = None, **constraints: Constraint) -> "Family":
+    def from_pdf(cls, pdf: Formula, /, *, support: Ends = None, **constraints: Setting) -> "Family":
         """A family from its density, which must integrate to 1. Its CDF comes by quadrature, which is slower.
 
         Parameters
@@ -113,11 +132,11 @@ class Family(Parametric):
         >>> gx.Family.from_pdf("t^2/(1 + t) * (1 + x) exp(-t x)").parameters
         ('t',)
         """
-        return cls(define("pdf", pdf, support, constraints), {})
+        return cls._stated("pdf", pdf, support, constraints)
 
     @classmethod
     def from_cumulative_hazard(
-        cls, cumulative_hazard: Formula, /, *, support: Ends = None, **constraints: Constraint
+        cls, cumulative_hazard: Formula, /, *, support: Ends = None, **constraints: Setting
     ) -> "Family":
         """A family from its cumulative hazard, which is minus the log of its survival function.
 
@@ -135,10 +154,10 @@ class Family(Parametric):
         >>> gx.Family.from_cumulative_hazard("l (exp(x^b) - 1)")
         H(x; b, l) = l*(exp(x^b) - 1)
         """
-        return cls(define("cumulative_hazard", cumulative_hazard, support, constraints), {})
+        return cls._stated("cumulative_hazard", cumulative_hazard, support, constraints)
 
     @classmethod
-    def from_logcdf(cls, logcdf: Formula, /, *, support: Ends = None, **constraints: Constraint) -> "Family":
+    def from_logcdf(cls, logcdf: Formula, /, *, support: Ends = None, **constraints: Setting) -> "Family":
         """A family from the log of its distribution function. The arguments are those of `from_cdf`.
 
         Examples
@@ -146,10 +165,10 @@ class Family(Parametric):
         >>> round(float(gx.Family.from_logcdf("a log(1 - exp(-x))").sf(1.0, a=1)), 4)
         0.3679
         """
-        return cls(define("logcdf", logcdf, support, constraints), {})
+        return cls._stated("logcdf", logcdf, support, constraints)
 
     @classmethod
-    def from_logsf(cls, logsf: Formula, /, *, support: Ends = None, **constraints: Constraint) -> "Family":
+    def from_logsf(cls, logsf: Formula, /, *, support: Ends = None, **constraints: Setting) -> "Family":
         """A family from the log of its survival function. The arguments are those of `from_cdf`.
 
         Examples
@@ -157,10 +176,10 @@ class Family(Parametric):
         >>> round(float(gx.Family.from_logsf("-a x").sf(1.0, a=1)), 4)
         0.3679
         """
-        return cls(define("logsf", logsf, support, constraints), {})
+        return cls._stated("logsf", logsf, support, constraints)
 
     @classmethod
-    def from_logpdf(cls, logpdf: Formula, /, *, support: Ends = None, **constraints: Constraint) -> "Family":
+    def from_logpdf(cls, logpdf: Formula, /, *, support: Ends = None, **constraints: Setting) -> "Family":
         """A family from its log density. The arguments are those of `from_pdf`.
 
         Examples
@@ -168,7 +187,7 @@ class Family(Parametric):
         >>> round(float(gx.Family.from_logpdf("log(a) - a x").sf(1.0, a=1)), 4)
         0.3679
         """
-        return cls(define("logpdf", logpdf, support, constraints), {})
+        return cls._stated("logpdf", logpdf, support, constraints)
 
     def named(self, name: str) -> "Family":
         """The same family under a name for tables and messages.

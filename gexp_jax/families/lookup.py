@@ -1,22 +1,25 @@
 """Families given as text: a built-in name, a formula, or `FILE.py:NAME`."""
 
+import functools
 import inspect
 import math
 import re
 import runpy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from gexp_jax.errors import GexpError, SpecificationError, suggest
 from gexp_jax.families.catalogue import BY_NAME
+from gexp_jax.families.composition import MOST_BASES, BaseLaw, compose, is_base
 from gexp_jax.families.definition import UNNAMED
 from gexp_jax.families.family import Family
 from gexp_jax.families.generators import exponentiate, geometric, shifted
 from gexp_jax.families.life_test_generators import cure, step_stress
 from gexp_jax.families.several_laws import competing, groups
-from gexp_jax.families.stating import LEFT_SIDES, define
-from gexp_jax.language.calls import read_call
+from gexp_jax.families.stating import LEFT_SIDES, define, is_text
+from gexp_jax.language.calls import read_call, split_outside_brackets
+from gexp_jax.language.parser import symbols_in
 from gexp_jax.language.written_values import as_range, as_table, as_text, checked_name
 from gexp_jax.numerics.constraints import Constraint, interval, nonnegative, positive, real, unit_interval
 
@@ -91,15 +94,60 @@ def read_range(name: str, value: Any) -> Constraint:
     return interval(lower, upper, closed_lower=opening == "[", closed_upper=closed_upper)
 
 
-def _from_table(spec: Mapping[str, Any]) -> Family:
-    role, text, settings = typed_entries(spec)
+def split_bases(spec: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A typed family's table without the bases of its generator, such as G = "weibull", and those bases."""
+    entries = as_table(spec, "family")
+    others = {key: value for key, value in entries.items() if key.lower() not in (*_ROLES, *_SETTINGS)}
+    bases = {key: value for key, value in others.items() if is_base(key, value)}
+    return {key: value for key, value in entries.items() if key not in bases}, bases
+
+
+def _is_bare_cdf(text: str, letters: Iterable[str]) -> bool:
+    return not is_written_out(text) and not {"x", "t", *letters}.isdisjoint(symbols_in(text))
+
+
+def _unwrapped(text: str) -> str:
+    """A base with settings of its own is put in brackets: G=(cdf=H^a; H=weibull)."""
+    text = text.strip()
+    is_wrapped = text.startswith("(") and text.endswith(")") and is_formula(text[1:])
+    return text[1:-1] if is_wrapped else text
+
+
+def find_bases(
+    specs: Mapping[str, Any], folder: Path | None = None, depth: int = 0
+) -> dict[str, BaseLaw | str]:
+    """The bases of a generator by letter. The bare text of a CDF stays text, as it may use the others."""
+    if depth >= MOST_BASES:
+        raise SpecificationError(f"The generators nest more than {MOST_BASES} levels, which is the limit.")
+    found: dict[str, BaseLaw | str] = {}
+    for letter, spec in specs.items():
+        if is_text(spec):
+            spec = _unwrapped(as_text(spec, f"The base {letter}"))
+        if isinstance(spec, str) and _is_bare_cdf(spec, specs):
+            found[letter] = spec
+        elif isinstance(spec, str | Mapping | Family):
+            family = find_family(spec, folder, depth + 1)
+            found[letter] = BaseLaw(family.definition, family.fixed)
+        else:
+            raise SpecificationError(f"The base {letter} must be a Family, such as gx.Weibull, or text.")
+    return found
+
+
+def _from_table(spec: Mapping[str, Any], folder: Path | None, depth: int) -> Family:
+    entries, bases = split_bases(spec)
+    role, text, settings = typed_entries(entries)
     ranges = {
         checked_name(name, "ranges"): read_range(name, value) for name, value in settings["ranges"].items()
     }
     support = settings.get("support")
     if isinstance(support, str) and (found := _PAIR.fullmatch(support.strip())):
         support = [_number_or_name(end) for end in found.group(2, 3)]
-    family = Family(define(role, as_text(text, f"The family's {role}"), support, ranges), {})
+    text = as_text(text, f"The family's {role}")
+    if bases:
+        law = compose(role, text, support, ranges, find_bases(bases, folder, depth))
+        family = Family(law.definition, {}).fix(**law.fixed)
+    else:
+        family = Family(define(role, text, support, ranges), {})
     return family.named(str(settings["name"]).strip()) if "name" in settings else family
 
 
@@ -109,16 +157,22 @@ def is_formula(text: str) -> bool:
     return bool(equals) and key.strip().lower() in _ROLES
 
 
+def _is_range(text: str) -> bool:
+    pair = _PAIR.fullmatch(text)
+    return text.lower() in _NAMED_RANGES or (pair is not None and not re.search(r"[(=]", text[1:]))
+
+
 def table_of_formula(text: str) -> dict[str, Any]:
-    """`cdf=...; p=(0,1); support=(0,1)` as the table that a file would hold."""
+    """`cdf=...; p=(0,1); support=(0,1); G=weibull` as the table that a file would hold."""
     table: dict[str, Any] = {"ranges": {}}
-    for position, part in enumerate(part for part in text.split(";") if part.strip()):
+    for position, part in enumerate(part for part in split_outside_brackets(text, ";") if part.strip()):
         key, equals, value = (piece.strip() for piece in part.partition("="))
-        place = table if not position or key in ("support", "name") else table["ranges"]
+        names_a_base = is_base(key, value) and not _is_range(value)
+        place = table if not position or names_a_base or key in ("support", "name") else table["ranges"]
         if not equals or key in place:
             raise SpecificationError(
                 f"{part.strip()!r} cannot be read, or is given twice. After the formula write settings such "
-                "as ; p=(0,1); mu=real; support=(0,1); name=mine."
+                "as ; p=(0,1); mu=real; support=(0,1); G=weibull; name=mine."
             )
         place[key] = value
     return table
@@ -129,11 +183,11 @@ _GENERATORS: dict[str, Any] = {
 }
 
 
-def _generated(text: str, folder: Path | None) -> Family:
+def _generated(text: str, folder: Path | None, depth: int) -> Family:
     """Such as `cure(weibull)` or `competing(wear=weibull, shock="cdf=1 - exp(-l x)")`."""
     name, given, named = read_call(text, "cure(weibull) or competing(wear=weibull, shock=exponential)")
     declared = inspect.signature(_GENERATORS[name])
-    family = lambda spec: find_family(spec, folder)
+    family = functools.partial(find_family, folder=folder, depth=depth)
     is_family = lambda key: (
         key == "base" or (name in ("competing", "groups") and key not in ("shared", "column"))
     )
@@ -156,19 +210,19 @@ def is_written_out(text: str) -> bool:
     )
 
 
-def find_family(spec: str | Family | Mapping[str, Any], folder: Path | None = None) -> Family:
-    """The family that `spec` names or writes out."""
+def find_family(spec: str | Family | Mapping[str, Any], folder: Path | None = None, depth: int = 0) -> Family:
+    """The family that `spec` names or writes out. `depth` counts the generators that it is a base of."""
     if isinstance(spec, Family):
         return spec
     if isinstance(spec, Mapping):
-        return _from_table(spec)
+        return _from_table(spec, folder, depth)
     text = str(spec).strip()
     if text.lower().replace("_", "-") in BY_NAME:
         return BY_NAME[text.lower().replace("_", "-")]
     if is_formula(text):
-        return _from_table(table_of_formula(text))
+        return _from_table(table_of_formula(text), folder, depth)
     if text.partition("(")[0].strip().lower() in _GENERATORS:
-        return _generated(text, folder)
+        return _generated(text, folder, depth)
     if ".py:" not in text:
         raise SpecificationError(
             f'There is no family {text!r}. {suggest(text, BY_NAME)} For your own, write "cdf=FORMULA" or '

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from gexp_jax.errors import SpecificationError
@@ -52,6 +52,16 @@ def stated(role: str, formula: Formula, space: Space, time: str = "x") -> Stated
     return Stated(role, UserFunction(by_keyword(formula, space.names, role), role, [0.0] * (1 + len(space))))
 
 
+def refuse_glued_products(role: str, undeclared: Iterable[str]) -> None:
+    """A name such as lx is nearly always a product that has lost its space."""
+    for name in undeclared:
+        if len(name) <= 3 and name.isalpha() and name != "xi" and "x" in (name[0], name[-1]):
+            raise SpecificationError(
+                f"The family's {role} has the symbol {name!r}: for a product write {' '.join(name)}, with "
+                f"spaces. If it is one parameter, declare its range."
+            )
+
+
 def _space_of_text(
     role: str, text: str, declared: Mapping[str, Constraint], support: Support
 ) -> tuple[Space, str]:
@@ -60,12 +70,8 @@ def _space_of_text(
     time = "t" if "x" not in symbols and "t" in symbols and "t" not in declared else "x"
     others = sorted({*symbols, *support.parameters} - {time, *declared})
     used = parse(text, f"The family's {role}", [*declared, *others, time]).names() | {*support.parameters}
-    for name in others:
-        if len(name) <= 3 and name.isalpha() and time == "x" and name != "xi" and "x" in (name[0], name[-1]):
-            raise SpecificationError(
-                f"The family's {role} has the symbol {name!r}: for a product write {' '.join(name)}, with "
-                f"spaces. If it is one parameter, declare its range."
-            )
+    if time == "x":
+        refuse_glued_products(role, others)
     for name in (*declared, *[time] * (role not in ("pdf", "logpdf"))):
         if name not in used:
             raise SpecificationError(
@@ -76,8 +82,10 @@ def _space_of_text(
     return Space.of({**declared, **dict.fromkeys(others, positive)}), time
 
 
-def define(role: str, formula: Formula, support: Any, constraints: Mapping[str, Constraint]) -> Definition:
-    """The definition of a family from its main function."""
+def define(
+    role: str, formula: Formula, support: Any, constraints: Mapping[str, Constraint], *, is_base: bool = False
+) -> Definition:
+    """The definition of a family from its main function. The base of a generator needs no parameter."""
     if isinstance(support, Constraint):  # either a parameter of that name, or the support as an interval
         is_parameter = callable(formula) and "support" in inspect.signature(formula).parameters
         constraints = {**constraints, "support": support} if is_parameter else constraints
@@ -88,7 +96,7 @@ def define(role: str, formula: Formula, support: Any, constraints: Mapping[str, 
         space, time = _space_of_text(role, formula, constraints, ends)
     else:
         space = Space.of(constraints)
-    if not len(space):
+    if not (len(space) or is_base):
         raise SpecificationError("A family needs parameters: add each with its range, such as c=gx.positive.")
     for name in ends.parameters:
         space.index(name)

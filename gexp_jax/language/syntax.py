@@ -1,6 +1,6 @@
 """The tree of a formula, and its text."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
@@ -43,6 +43,18 @@ class Node:
         args = list(self.args)
         args[path[0]] = args[path[0]].replaced(path[1:], new)
         return replace(self, args=tuple(args))
+
+    def substituted(self, values: Mapping[str, "Node"]) -> "Node":
+        """With a tree in the place of each of these symbols."""
+        if self.op == "name":
+            return values.get(self.text, self)
+        return replace(self, args=tuple(arg.substituted(values) for arg in self.args))
+
+    def with_part_named(self, part: "Node", name: str) -> "Node":
+        """With a symbol in the place of each copy of a part."""
+        if self == part:
+            return Node("name", text=name)
+        return replace(self, args=tuple(arg.with_part_named(part, name) for arg in self.args))
 
     def parts(self, op: str) -> list[tuple[str, "Node"]]:
         """Its terms or its factors, each with its operator."""

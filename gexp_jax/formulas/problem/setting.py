@@ -13,7 +13,7 @@ from gexp_jax.data.schemes.constructors import Scheme
 from gexp_jax.errors import ParameterError, SpecificationError, suggest
 from gexp_jax.families.definition import UNNAMED, Definition, Function, Hints, Params, Parts
 from gexp_jax.families.family import Family
-from gexp_jax.families.lookup import find_family, read_range, typed_entries
+from gexp_jax.families.lookup import find_family, read_range, split_bases, typed_entries
 from gexp_jax.families.stated import from_stated
 from gexp_jax.families.stating import from_tree
 from gexp_jax.families.support import Support
@@ -192,6 +192,8 @@ def make_setting(
     time, known = checked_name(time, "time"), as_names(known, "known")
     where, fix, ranges = as_table(where, "where"), as_table(fix, "fix"), as_table(ranges, "ranges")
     listed = [name for name in as_names(parameters, "parameters") if name not in known]
+    if isinstance(family, Mapping) and split_bases(family)[1]:
+        family = find_family(family, folder)
     if isinstance(family, Mapping):
         if where or fix:
             raise SpecificationError("A family typed as text takes no `where` or `fix`: write them into it.")

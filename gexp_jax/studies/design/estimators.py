@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
 from gexp_jax.errors import SpecificationError, suggest
-from gexp_jax.families.lookup import load_object
+from gexp_jax.families.lookup import is_formula, load_object
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.maximum.maximisation import Search
 from gexp_jax.inference.methods import METHODS, SET_BY_THE_CALLER, Method
@@ -62,7 +62,8 @@ class Estimator(NamedTuple):
 
 def find_function(spec: Any, folder: Path | None) -> Any:
     """What `FILE.py:NAME` names; anything else as it is."""
-    return load_object(spec.strip(), folder) if isinstance(spec, str) and ".py:" in spec else spec
+    names_a_file = isinstance(spec, str) and ".py:" in spec and not is_formula(spec)
+    return load_object(spec.strip(), folder) if names_a_file else spec
 
 
 def _users_method(function: Callable[..., Any], given: Any, options: Mapping[str, Any]) -> Method:
@@ -95,7 +96,9 @@ def _chosen_method(spec: Any, search: str, folder: Path | None) -> ChosenMethod:
         raise SpecificationError(f"{given!r} is no method: give a name such as 'mle', or a function.")
     method = next((m for m in METHODS.values() if m.function is function), None)
     method = method or _users_method(function, given, options)
-    variant = [str(options[key]) for key in ("kind", "interval") if key in options and method.built_in]
+    variant = [
+        str(options[key]) for key in ("kind", "positions", "interval") if key in options and method.built_in
+    ]
     label, scale = str(options.pop("label", " ".join([method.name, *variant]))), "transformed"
     if "scale" not in method.options:
         scale = one_of(options.pop("scale", scale), ("transformed", "wald"), "scale")
