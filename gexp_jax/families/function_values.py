@@ -81,7 +81,10 @@ def _in_form(logs: Array, function: str, form: Form) -> Array:
 
 
 @compiled("definition", "function", "form", light=small)
-def _evaluate(x: Array, params: Params, *, definition: Definition, function: str, form: Form) -> Array:
+def computed_values(
+    x: Array, params: Params, *, definition: Definition, function: str, form: Form = "plain"
+) -> Array:
+    """What the compiled program gives, with NaN wherever it may be wrong."""
     below, beyond = x <= 0, x == jnp.inf
     inside = jnp.where(below | beyond, 1.0, x)
     logs = broadcast(functools.partial(_computable, definition, function, form), inside, params)
@@ -124,7 +127,7 @@ def _places(wanted: np.ndarray, x: Array, params: Params) -> Iterator[tuple[tupl
 
 def values_at(definition: Definition, function: str, x: Array, params: Params, form: Form) -> jax.Array:
     """One of a definition's log functions, or its exponential, or its negative, over arrays."""
-    found = _evaluate(x, params, definition=definition, function=function, form=form)
+    found = computed_values(x, params, definition=definition, function=function, form=form)
     if not is_eager():
         return found
     is_integral = function in _OTHER_TAIL and not definition.has_tails

@@ -13,13 +13,13 @@ from jax import lax
 from jax.scipy.special import gammaln
 
 from gexp_jax.families.definition import Definition, Params
-from gexp_jax.families.integrals.density_survey import FAR, Ladder, tails_of
+from gexp_jax.families.integrals.density_survey import FAR, Ladder, over, tails_of
 from gexp_jax.families.integrals.integration import Accuracy, Integral, integrate
 from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.special import log1mexp
 
-_QUICK = Accuracy(24, 1e-7, 1e-5)
-_PRECISE = Accuracy(128, 1e-12, 1e-9)
+QUICK = Accuracy(24, 1e-7, 1e-5)
+PRECISE = Accuracy(128, 1e-12, 1e-9)
 
 
 def integral_of(
@@ -27,7 +27,7 @@ def integral_of(
     params: Params,
     tilt: Callable[..., Array],
     *constants: Array,
-    accuracy: Accuracy = _PRECISE,
+    accuracy: Accuracy = PRECISE,
 ) -> Integral:
     """The integral over log time t of exp(tilt(t, log density of t, *constants)).
 
@@ -53,19 +53,32 @@ def _in_coordinate(definition: Definition, tilt: Callable[..., Array]) -> Callab
 @functools.partial(jax.jit, static_argnums=0)  # traced once, so that its repeats in a graph are merged
 def log_mean_life(definition: Definition, params: Params) -> Array:
     """The log of the mean, on few enough nodes to be taken at every point of a posterior."""
-    return integral_of(definition, params, lambda t, density: density + t, accuracy=_QUICK).log_value
+    return integral_of(definition, params, lambda t, density: density + t, accuracy=QUICK).log_value
 
 
-def log_power_integral(definition: Definition, params: Params, of_time: Array, of_density: Array) -> Array:
+def log_power_integral(
+    definition: Definition, params: Params, of_time: Array, of_density: Array, *, accuracy: Accuracy = PRECISE
+) -> Array:
     """The log of the integral of x^of_time f(x)^of_density: a moment, or Rényi's integral."""
     tilt = lambda t, density, k, q: q * density + (k + (1 - q)) * t
-    return integral_of(definition, params, tilt, of_time, of_density).log_value
+    return integral_of(definition, params, tilt, of_time, of_density, accuracy=accuracy).log_value
 
 
-def log_second_moment_about(definition: Definition, params: Params, log_centre: Array) -> Array:
+def log_second_moment_about(
+    definition: Definition, params: Params, log_centre: Array, *, accuracy: Accuracy
+) -> Array:
     """The log of E[(X - centre)²], which keeps the digits that E[X²] - E[X]² loses."""
     tilt = lambda t, density, c: density + 2 * (jnp.maximum(t, c) + log1mexp(abs(t - c)))
-    return integral_of(definition, params, tilt, log_centre).log_value
+    return integral_of(definition, params, tilt, log_centre, accuracy=accuracy).log_value
+
+
+def log_mean_of_smaller(definition: Definition, params: Params, *, accuracy: Accuracy) -> Array:
+    """The log of the mean of the smaller of two lifetimes, which is 2 E[X S(X)]."""
+
+    def tilt(t: Array, density: Array, values: Params) -> Array:
+        return density + t + jnp.log(2) + over(lambda x: definition.logsf(x, values), jnp.exp(t))
+
+    return integral_of(definition, params, tilt, params, accuracy=accuracy).log_value
 
 
 def entropy_near_shannon(definition: Definition, params: Params, excess: Array) -> Array:
@@ -129,4 +142,4 @@ def log_order_statistic_moment(
         ) + support.log_slope(t, given[0])
 
     tilt = _in_coordinate(definition, lambda t, value, k: value + k * t)
-    return integrate(density, tilt, (params, (order,), (r, n)), _PRECISE).log_value
+    return integrate(density, tilt, (params, (order,), (r, n)), PRECISE).log_value

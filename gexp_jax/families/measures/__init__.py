@@ -1,0 +1,1 @@
+"""The properties of a law: its moments, shape, tails and inequality."""
