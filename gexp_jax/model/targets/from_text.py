@@ -8,6 +8,7 @@ from typing import Any
 from gexp_jax.errors import ParameterError, SpecificationError, suggest
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.model.targets import target as plain
+from gexp_jax.model.targets.of_properties import PROPERTIES, name_if_property, property_target
 from gexp_jax.model.targets.of_several_laws import cumulative_incidence, stress_strength
 from gexp_jax.model.targets.prediction import future_failure, next_failure
 from gexp_jax.model.targets.target import Target, TargetLike
@@ -26,6 +27,7 @@ _NAMES = (
     "cumulative_incidence",
     "future_failure",
     "next_failure",
+    *PROPERTIES,
 )
 
 
@@ -57,6 +59,8 @@ def _parse(text: str, model: Parametric, space: Space) -> Target:
     given = units[0] if units else None
     if name == "stress_strength":
         return stress_strength(*units)
+    if name in PROPERTIES:
+        return property_target(name, argument, given)
     if name in ("mean", "median"):
         return plain.mean(given=given) if name == "mean" else plain.quantile(0.5, given=given)
     if not argument:
@@ -81,6 +85,7 @@ def _parse(text: str, model: Parametric, space: Space) -> Target:
 def as_target(spec: TargetLike, model: Parametric, space: Space | None = None) -> Target:
     """The target for this model. `space` holds the parameters, if a prior has changed them."""
     space = model.space if space is None else space
+    spec = name_if_property(spec)
     if spec is plain.mean:
         spec = plain.mean()
     if isinstance(spec, str):
