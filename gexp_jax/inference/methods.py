@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gexp_jax.data.schemes.scheme_text import find_scheme
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.bayes.gibbs import gibbs
@@ -17,14 +19,25 @@ from gexp_jax.inference.bayes.tierney_kadane import tierney_kadane
 from gexp_jax.inference.frequentist.bootstrap import Bootstrap, bootstrap
 from gexp_jax.inference.frequentist.cox_snell import BiasCorrection, cox_snell
 from gexp_jax.inference.frequentist.em import em
+from gexp_jax.inference.frequentist.method_of_moments import (
+    checked_moment_kind,
+    equations_near_the_mle,
+    moments,
+)
 from gexp_jax.inference.frequentist.mle import mle
-from gexp_jax.inference.frequentist.other_criteria import criterion_of, minimum_distance, spacings
+from gexp_jax.inference.frequentist.other_criteria import (
+    checked_distance,
+    criterion_of,
+    minimum_distance,
+    spacings,
+)
 from gexp_jax.inference.frequentist.profile import profile, profile_estimates
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.objective import Objective
 from gexp_jax.inference.results import Estimate
 from gexp_jax.model.binding import bind_free
 from gexp_jax.model.density import bind_prior
+from gexp_jax.model.moment_equations import moment_equations
 from gexp_jax.model.targets.target import Target
 from gexp_jax.numerics.arguments import is_number
 
@@ -44,7 +57,11 @@ def _spacings(model: Parametric, data: Any, _: Options) -> Objective:
 
 
 def _distance(model: Parametric, data: Any, options: Options) -> Objective:
-    return criterion_of(bind_free(model, data)[0], options["kind"])
+    return criterion_of(bind_free(model, data)[0], *checked_distance(options["kind"], options["positions"]))
+
+
+def _moments(model: Parametric, data: Any, options: Options) -> Objective:
+    return equations_near_the_mle(bind_free(model, data)[0], checked_moment_kind(options["kind"]))
 
 
 def _posterior(model: Parametric, data: Any, options: Options) -> Objective:
@@ -72,6 +89,29 @@ class Method:
     @property
     def maximises_posterior(self) -> bool:
         return self.objective is _posterior
+
+    @property
+    def has_other_criterion(self) -> bool:
+        """Whether it is a classical estimator that does not start from the likelihood."""
+        return self.objective not in (_likelihood, _posterior)
+
+    def check_options(self, options: Options) -> None:
+        """Raises if such an estimator has no such variant."""
+        chosen = {**self.with_defaults({}), **options}
+        if self.objective is _distance:
+            checked_distance(chosen["kind"], chosen["positions"])
+        elif self.objective is _moments:
+            checked_moment_kind(chosen["kind"])
+
+    def check_suits(self, model: Parametric, data: Any, options: Options) -> None:
+        """Raises if such an estimator cannot take these options, or such data. It compiles nothing."""
+        self.check_options(options)
+        chosen = {**self.with_defaults({}), **options}
+        with np.errstate(all="ignore"):
+            if self.objective is _moments:
+                moment_equations(bind_free(model, data)[0], checked_moment_kind(chosen["kind"]))
+            elif self.has_other_criterion:
+                self.objective(model, data, chosen)
 
     def is_unimodal(self, model: Parametric) -> bool:
         """Whether what it maximises is known to have at most one peak."""
@@ -167,6 +207,7 @@ METHODS = {
         _built_in(em, _searching(10)),
         _built_in(spacings, _searching(3), objective=_spacings),
         _built_in(minimum_distance, _searching(4), objective=_distance),
+        _built_in(moments, _searching(16), objective=_moments),
         _built_in(cox_snell, _searching(10), takes_fit=True, fit_in=lambda correction: correction.fit),
         _built_in(
             bootstrap,

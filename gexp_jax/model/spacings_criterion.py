@@ -1,7 +1,5 @@
 """The product of spacings, which is maximised in place of the likelihood."""
 
-
-
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.ordered_sample import in_order_of_time, shifted_by_one, with_counted_rows
 from gexp_jax.numerics.pytree import array_module

@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 import jax
 import numpy as np
 
+from gexp_jax.errors import SpecificationError
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.frequentist.mle import warn_of
 from gexp_jax.inference.maximum.delta_method import exact_point
@@ -15,14 +16,15 @@ from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.maximisation import Search, maximise
 from gexp_jax.inference.results import over_replicates
 from gexp_jax.model.binding import bind_free
-from gexp_jax.model.criteria import minus_distance
+from gexp_jax.model.criteria import WITH_POSITIONS, minus_distance
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.spacings_criterion import product_of_spacings
 from gexp_jax.numerics.arguments import one_of
 from gexp_jax.numerics.compiler.compilation import compiled, small
 from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, host, pytree, static
 
-Distance = Literal["cvm", "ad", "ls", "wls"]
+Distance = Literal["cvm", "ad", "ls", "wls", "rtad", "ltad", "percentile"]
+Positions = Literal["mean", "benard", "blom", "hazen"]
 
 
 @compiled(light=small)
@@ -38,10 +40,14 @@ class CriterionFit(Fit):
 
     observed: Likelihood
     kind: str = static()
+    positions: str = static(default="mean")
 
     @property
     def _method(self) -> str:  # type: ignore[override]
-        return "spacings" if self.kind == "spacings" else f"minimum_distance({self.kind})"
+        if self.kind == "spacings":
+            return "spacings"
+        variant = self.kind if self.positions == "mean" else f"{self.kind}, {self.positions}"
+        return f"minimum_distance({variant})"
 
     @property
     def _has_errors(self) -> bool:
@@ -56,7 +62,9 @@ class CriterionFit(Fit):
         return host(_loglik_at(self.observed, exact_point(self.optimum)))
 
     def _refit(self, data: Any) -> Fit:
-        return _fit(self.model, data, self.kind, *self._search_again(bind_free(self.model, data)[0]))
+        return _fit(
+            self.model, data, self.kind, self.positions, *self._search_again(bind_free(self.model, data)[0])
+        )
 
     def _replicate(self, row: int) -> Fit:
         own, data = (
@@ -75,15 +83,27 @@ class CriterionFit(Fit):
         return replace(self, likelihood=likelihood, optimum=optimum, observed=observed)
 
 
-def criterion_of(observed: Likelihood, kind: str) -> Likelihood:
+def criterion_of(observed: Likelihood, kind: str, positions: str = "mean") -> Likelihood:
     """What is maximised, for "spacings" or a kind of distance."""
-    return product_of_spacings(observed) if kind == "spacings" else minus_distance(observed, kind)
+    return product_of_spacings(observed) if kind == "spacings" else minus_distance(observed, kind, positions)
 
 
-def _fit(model: Parametric, data: Any, kind: str, start: Any = None, search: Search = "auto") -> CriterionFit:
+def checked_distance(kind: str, positions: str) -> tuple[str, str]:
+    """A user's kind of distance, and its plotting positions."""
+    kind = one_of(kind, get_args(Distance), "kind of distance")
+    positions = one_of(positions, get_args(Positions), "kind of positions")
+    if positions != "mean" and kind not in WITH_POSITIONS:
+        raise SpecificationError(
+            f"The distance {kind} has its own positions, (i - 1/2) / n: positions is for the kinds "
+            f"{', '.join(WITH_POSITIONS)}."
+        )
+    return kind, positions
+
+
+def _fit(model: Parametric, data: Any, kind: str, positions: str, start: Any, search: Search) -> CriterionFit:
     observed, scheme = bind_free(model, data)
-    criterion = criterion_of(observed, kind)
-    return CriterionFit(criterion, maximise(criterion, 2, start, search), scheme, observed, kind)
+    criterion = criterion_of(observed, kind, positions)
+    return CriterionFit(criterion, maximise(criterion, 2, start, search), scheme, observed, kind, positions)
 
 
 def spacings(
@@ -112,7 +132,8 @@ def spacings(
     >>> print(round(gx.spacings(gx.GE, gx.datasets.load("ball-bearings")).params["alpha"], 5))
     3.79553
     """
-    warn_of(fit := _fit(model, data, "spacings", start, search))
+    fit = _fit(model, data, "spacings", "mean", start, search)
+    warn_of(fit)
     return fit
 
 
@@ -121,6 +142,7 @@ def minimum_distance(
     data: Any,
     *,
     kind: Distance = "cvm",
+    positions: Positions = "mean",
     start: Mapping[str, ArrayLike] | None = None,
     search: Search = "auto",
 ) -> Fit:
@@ -131,9 +153,12 @@ def minimum_distance(
     model : Family or regression
     data : array, Sample, DataFrame or Batch
         Failure times, with or without right censoring.
-    kind : {"cvm", "ad", "ls", "wls"}
-        Cramér-von Mises, Anderson-Darling, least squares against i / (n + 1), or the same weighted by the
-        inverse variance of F at each order statistic.
+    kind : {"cvm", "ad", "rtad", "ltad", "ls", "wls", "percentile"}
+        Cramér-von Mises; Anderson-Darling, or its right-tail or left-tail form (Luceño, 2006); least squares
+        of F against the plotting positions, plain or weighted by the inverse variance of F at each order
+        statistic; or least squares of the times against the quantiles at those positions.
+    positions : {"mean", "benard", "blom", "hazen"}
+        For the last three kinds: i / (n + 1), (i - 0.3) / (n + 0.4), (i - 3/8) / (n + 1/4) or (i - 1/2) / n.
     start, search : optional
         As for `mle`.
 
@@ -147,5 +172,6 @@ def minimum_distance(
     >>> print(round(fit.params["alpha"], 5))
     4.16649
     """
-    warn_of(fit := _fit(model, data, one_of(kind, get_args(Distance), "kind of distance"), start, search))
+    fit = _fit(model, data, *checked_distance(kind, positions), start, search)
+    warn_of(fit)
     return fit

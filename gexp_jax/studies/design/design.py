@@ -300,6 +300,13 @@ def _read_intervals(value: Any) -> str | None:
         return one_of(value, ("equal_tailed", "hpd"), "kind of interval")
 
 
+def _without_counts(batch: Batch) -> Batch:
+    """Those of a dummy sample are no numbers."""
+    if not isinstance(batch.data, Sample):
+        return batch
+    return Batch(Sample.of_rows({kind: rows._replace(count=None) for kind, rows in batch.data.rows.items()}))
+
+
 def _check_suitability(procedure: Procedure, cells: Sequence[Cell]) -> None:
     """Raises if the generator, a prior or a target does not suit the design."""
     if isinstance(procedure.generator, Family) and not procedure.units:
@@ -329,6 +336,9 @@ def _check_suitability(procedure: Procedure, cells: Sequence[Cell]) -> None:
             if procedure.units
             else Batch(jax.tree.map(filled, shapes))
         )
+        for chosen in procedure.methods:
+            with under(f"methods: {chosen.label}"):
+                chosen.method.check_suits(procedure.family, _without_counts(dummy), chosen.options)
         with under("prior"):
             for prior in procedure.priors.values() if procedure.bayesian else ():
                 bind_prior(procedure.family, dummy, prior)[0].on_support()
