@@ -64,7 +64,8 @@ def lesson_of(
 ) -> Lesson | None:
     """None if the method's search needs no pilot. Methods that maximise the same thing share one."""
     method, options = chosen.method, chosen.options
-    kind, start = options.get("kind") if method.name == "minimum_distance" else None, options.get("start")
+    kind = (options.get("kind"), options.get("positions")) if method.has_other_criterion else None
+    start = options.get("start")
     used_prior = prior if method.maximises_posterior else None
     key = cell.id, plan.layout, method.objective, kind, used_prior, repr(start)
     learning = _learning.setdefault(procedure, {}).setdefault(key, _Learning())
