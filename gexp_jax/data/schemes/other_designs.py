@@ -12,6 +12,7 @@ import numpy as np
 from gexp_jax.data import checks
 from gexp_jax.data.rows import Rows
 from gexp_jax.data.sample import Sample
+from gexp_jax.data.schemes.complete_data import CompleteData, bounds_under
 from gexp_jax.data.schemes.order_statistics import log_uniform_order_statistics
 from gexp_jax.data.schemes.scheme import Scheme, draw_lifetimes
 from gexp_jax.errors import DataError, SpecificationError
@@ -45,6 +46,11 @@ class Records(Scheme):
         remedy = f"each {self.side} record must be {'larger' if sign > 0 else 'smaller'} than the one before."
         checks.require(np.diff(sign * values, prepend=-np.inf) > 0, "time", values, remedy)
         return Sample.of_rows(self._rows(values), self)
+
+    def _applied(self, units: CompleteData, key: Array) -> Sample:
+        extreme = np.maximum if self.side == "upper" else np.minimum
+        so_far = extreme.accumulate(units.times)
+        return self.observe(so_far[np.diff(so_far, prepend=np.nan) != 0])
 
     def draw(self, definition: Definition, params: Params, n: int, key: Array) -> dict[str, Rows]:
         log_tail = jnp.cumsum(log_uniform(key, (n,)))
@@ -172,6 +178,12 @@ class ByGroup(Scheme):
         for own, (_, scheme) in zip(members, self.schemes):
             scheme.check_size(len(own))
         return ByGroup(self.column, self.schemes, members)
+
+    def _applied(self, units: CompleteData, key: Array) -> Sample:
+        if self.column not in units.covariates:
+            raise DataError(f"{self} needs a sample with the covariate {self.column}.")
+        censor = self.for_labels(units.covariates[self.column]).censor
+        return self._built(units.seen_as(*bounds_under(censor, units.times, key)))
 
     def censor(self, lifetimes: jax.Array, key: jax.Array) -> tuple[ArrayLike, ArrayLike]:
         if not self.members:

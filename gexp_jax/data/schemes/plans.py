@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from jax import lax
 from gexp_jax.data import checks
 from gexp_jax.data.rows import Rows, masked
 from gexp_jax.data.sample import Sample
+from gexp_jax.data.schemes.complete_data import CompleteData, bounds_under
 from gexp_jax.data.schemes.order_statistics import chance_observed, rank_weights
 from gexp_jax.data.schemes.scheme import Exposure, Scheme, Simulator, censored_at
 from gexp_jax.data.schemes.stopping_rule import StoppingRule, fold
@@ -23,6 +24,7 @@ from gexp_jax.families.definition import Definition, Params
 from gexp_jax.families.function_values import broadcast
 from gexp_jax.numerics import special
 from gexp_jax.numerics.arguments import PROBABILITY, plain_number, whole_number
+from gexp_jax.numerics.compiler.compilation import always, compiled, is_eager
 from gexp_jax.numerics.constraints import positive
 from gexp_jax.numerics.keys import log_uniform
 from gexp_jax.numerics.pytree import Array, ArrayLike, pytree, static
@@ -99,6 +101,12 @@ class _PlanSimulator(Simulator):
         return censored_at(lifetimes, jnp.minimum(left_at, self._stop(failures))[jnp.argsort(order)])
 
 
+@compiled(light=always)
+def _censored(simulator: _PlanSimulator, lifetimes: Array, key: Array) -> tuple[Array, Array]:
+    """Outside `jit`, the loop over the failures would be compiled anew at every call."""
+    return simulator.censor(lifetimes, key)
+
+
 @dataclass(frozen=True, repr=False)
 class LifeTestPlan(Scheme):
     """See `plan`."""
@@ -166,9 +174,23 @@ class LifeTestPlan(Scheme):
     def censor(self, lifetimes: jax.Array, key: jax.Array) -> tuple[ArrayLike, ArrayLike]:
         if self.group > 1:
             return super().censor(lifetimes, key)
-        return jax.tree.map(jnp.asarray, self._simulator(self.check_size(len(lifetimes)))).censor(
-            lifetimes, key
-        )  # type: ignore[no-any-return]
+        simulator = jax.tree.map(jnp.asarray, self._simulator(self.check_size(len(lifetimes))))
+        return (_censored if is_eager() else _PlanSimulator.censor)(simulator, lifetimes, key)
+
+    def _applied(self, units: CompleteData, key: Array) -> Sample:
+        """In a test of groups, units are grouped at random, and a group leaves at its first failure."""
+        if self.group == 1:
+            return super()._applied(units, key)
+        if len(units.times) % self.group:
+            raise DataError(f"{len(units.times)} units cannot be put in groups of {self.group}.")
+        grouping, withdrawing = jax.random.split(key)
+        members = np.asarray(jax.random.permutation(grouping, len(units.times))).reshape(-1, self.group)
+        first = members[np.arange(len(members)), units.times[members].argmin(1)]
+        left_at, failed_by = bounds_under(replace(self, group=1).censor, units.times[first], withdrawing)
+        lower, upper = np.empty(len(units.times)), np.full(len(units.times), np.inf)
+        lower[members] = left_at[:, None]
+        upper[first] = failed_by
+        return self._built(units.seen_as(lower, upper))
 
     def exposures(self, n: int) -> list[Exposure] | None:
         if self.binomial is not None or (self.adapt_after and any(self.removed[:-1])):

@@ -13,6 +13,7 @@ from gexp_jax.data.batch import Batch
 from gexp_jax.data.covariates import Factor
 from gexp_jax.data.rows import KINDS, Rows, masked
 from gexp_jax.data.sample import Sample
+from gexp_jax.data.schemes.complete_data import CompleteData, bounds_under
 from gexp_jax.errors import DataError, SpecificationError
 from gexp_jax.families.definition import Definition, Params
 from gexp_jax.families.family import Family, drawable
@@ -187,6 +188,31 @@ class Scheme:
         if not is_traced(drawn) and any(np.isinf(rows.time).any() for rows in drawn.data.rows.values()):
             raise endless_test(self, family.name)
         return drawn[0] if replicates is None else drawn
+
+    def apply(self, data: ArrayLike | Sample, *, key: Seed = 0) -> Sample:
+        """The sample that this test would have given, had it been run on units with these lifetimes.
+
+        Parameters
+        ----------
+        data : array or Sample
+            Complete data. Tied units fail one after another.
+        key : int or JAX key
+            The seed of whatever the test leaves to chance, such as which survivors are withdrawn.
+
+        Returns
+        -------
+        Sample
+
+        Examples
+        --------
+        >>> gx.schemes.progressive([5, 0, 0, 5, 0, 0, 0, 5]).apply(gx.datasets.load("ball-bearings"), key=0)
+        Sample(23 units: 8 failures, 15 right-censored)
+        """
+        return self._applied(CompleteData.of(data), as_key(key))
+
+    def _applied(self, units: CompleteData, key: Array) -> Sample:
+        self.check_size(len(units.times))
+        return self._built(units.seen_as(*bounds_under(self.censor, units.times, key)))
 
     def _built(self, sample: Sample) -> Sample:
         return Sample.of_rows(sample.rows, self)
