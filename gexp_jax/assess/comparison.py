@@ -1,6 +1,7 @@
 """Ranking families by an information criterion."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -24,8 +25,9 @@ from gexp_jax.status import Status, warn_unless_ok
 
 __all__ = ["Comparison", "Ranked", "compare", "likelihood_ratio_test"]
 
-_CRITERIA = ("aic", "aicc", "bic")
-_COLUMNS = ("rank", "family", "k", "loglik", *_CRITERIA, "delta", "ks", "ad", "cvm", "status")
+_CRITERIA = ("aic", "aicc", "bic", "hqic")
+DISTANCES = ("ks", "ad", "cvm", "w_star", "a_star")
+_COLUMNS = ("rank", "family", "k", "loglik", *_CRITERIA, "delta", *DISTANCES, "status")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +54,21 @@ class Ranked:
     params: Mapping[str, float]
     fixed: Mapping[str, float]
     fit: Fit | None
+    hqic: float = np.nan
+    w_star: float = np.nan
+    a_star: float = np.nan
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Tabular):
-    """Families from the best to the worst, and then those without a rank. Index it by place or by name."""
+    """Families from the best to the worst, and then those without a rank. Index it by place or by name.
+
+    `note` says which of the statistics suit the data, unless the data are complete and all of them do.
+    """
 
     rows: tuple[Ranked, ...]
     criterion: str
+    note: str = ""
 
     @property
     def best(self) -> Ranked | None:
@@ -118,20 +127,45 @@ def _with_fixed(candidates: list[Candidate], fix: Mapping[str, float]) -> list[C
     return [model.fix(**values) if values else given for given, model, values in zip(candidates, models, own)]
 
 
-def _row(best: Maximum, name: str, data: Any) -> Ranked:
-    criteria = [-2 * best.loglik] * 3 if best.fit is None else [getattr(best.fit, key) for key in _CRITERIA]
-    gaps: Any = [np.nan] * 3
-    if (
-        best.usable
-        and isinstance(best.model, Family)
-        and not best.model._needs_covariates
-        and isinstance(data, Sample)
-        and has_edf(data)
-    ):
-        gaps = distances.edf_statistics(best.model, best.params, data)
-    numbers = dict(
-        zip(("loglik", *_CRITERIA, "ks", "ad", "cvm"), map(float, (best.loglik, *criteria, *gaps)))
+def _criteria(best: Maximum) -> dict[str, float]:
+    if best.fit is None:
+        return dict.fromkeys(_CRITERIA, -2 * float(best.loglik))
+    n = float(best.fit.n)
+    # The penalty of Hannan and Quinn (1979) is none unless log log n is positive.
+    penalty = 2 * len(best.params) * math.log(math.log(n)) if n > math.e else math.nan
+    usual = {"aic": best.fit.aic, "aicc": best.fit.aicc, "bic": best.fit.bic}
+    return {**{key: float(value) for key, value in usual.items()}, "hqic": penalty - 2 * float(best.loglik)}
+
+
+def _distances(best: Maximum, data: Any) -> dict[str, float]:
+    found = dict.fromkeys(DISTANCES, math.nan)
+    has_one_law = isinstance(best.model, Family) and not best.model._needs_covariates
+    if not (best.usable and has_one_law and isinstance(data, Sample) and has_edf(data)):
+        return found
+    found["ks"], found["ad"], found["cvm"] = map(
+        float, distances.edf_statistics(best.model, best.params, data)
     )
+    if "right" not in data.rows:
+        found["w_star"], found["a_star"] = distances.chen_balakrishnan(best.model, best.params, data)
+    return found
+
+
+def _suitability(data: Any) -> str:
+    if not isinstance(data, Sample) or (has_edf(data) and "right" not in data.rows):
+        return ""
+    criteria = (
+        "The log-likelihood, AIC, AICc, BIC and HQIC suit censored data, with n as the number of units."
+    )
+    if has_edf(data):
+        return (
+            f"{criteria} So do KS, AD and CvM, as distances from the Kaplan-Meier curve. W* and A* "
+            "are defined for complete data only."
+        )
+    return f"{criteria} KS, AD and CvM need complete or right-censored data, and W* and A* complete data."
+
+
+def _row(best: Maximum, name: str, data: Any) -> Ranked:
+    numbers = {"loglik": float(best.loglik), **_criteria(best), **_distances(best, data)}
     params, fixed = ({k: float(v) for k, v in values.items()} for values in (best.params, best.model.fixed))
     return Ranked(
         None,
@@ -151,7 +185,7 @@ def compare(
     families: Sequence[Candidate],
     data: Any = None,
     *,
-    criterion: Literal["aic", "aicc", "bic"] = "aic",
+    criterion: Literal["aic", "aicc", "bic", "hqic"] = "aic",
     fix: Mapping[str, float] | None = None,
 ) -> Comparison:
     """Fits each family to the data by maximum likelihood, and ranks them.
@@ -166,7 +200,7 @@ def compare(
         the data.
     data : array, Sample or DataFrame
         Not needed with fits.
-    criterion : {"aic", "aicc", "bic"}
+    criterion : {"aic", "aicc", "bic", "hqic"}
         Lower is better.
     fix : dict, optional
         Known values, each for the families that have that parameter.
@@ -203,10 +237,13 @@ def compare(
         ranked = bool(fit.usable and np.isfinite(score(row)))
         row = replace(row, rank=place if ranked else None, delta=getattr(row, criterion) - least)
         if fit.usable and not ranked:
-            row = replace(row, status=Status.UNDEFINED, message="There are too few units for AICc: use AIC.")
+            name = "AICc" if criterion == "aicc" else criterion.upper()
+            row = replace(
+                row, status=Status.UNDEFINED, message=f"There are too few units for {name}: use AIC."
+            )
         elif row.delta < 0:
             row = replace(row, message=f"{row.message} Its {criterion} is below the winner's.")
         if not ranked:
             warn_unless_ok(row, f"{row.family} is not ranked")
         ranking.append(row)
-    return Comparison(tuple(ranking), criterion)
+    return Comparison(tuple(ranking), criterion, _suitability(data))

@@ -36,7 +36,29 @@ def edf_statistics(family: Family, params: Mapping[str, Any], sample: Sample) ->
     taken exactly, step by step.
     """
     times, after = _steps(sample)
+    return _from_steps(*_log_tails(family, params, times), after, sample.n)
+
+
+def chen_balakrishnan(family: Family, params: Mapping[str, Any], sample: Sample) -> tuple[float, float]:
+    """W* and A* of Chen and Balakrishnan (1995), for one complete sample.
+
+    They are the Cramér-von Mises and Anderson-Darling statistics for the normality of the normal scores of
+    the fitted F, whose mean and s.d. are estimated.
+    """
+    from scipy.special import log_ndtr, ndtri_exp
+
+    times, after = _steps(sample)
     log_cdf, log_sf = _log_tails(family, params, times)
+    shares, n = np.diff(after, prepend=0), np.float64(sample.n)
+    with np.errstate(all="ignore"):
+        scores = np.where(log_cdf < log_sf, ndtri_exp(log_cdf), -ndtri_exp(log_sf))
+        centred = scores - shares @ scores
+        standard = centred / np.sqrt(shares @ centred**2 * n / (n - 1))
+        _, anderson, cramer = _from_steps(log_ndtr(standard), log_ndtr(-standard), after, n)
+    return float(cramer * (1 + 0.5 / n)), float(anderson * (1 + 0.75 / n + 2.25 / n**2))
+
+
+def _from_steps(log_cdf: np.ndarray, log_sf: np.ndarray, after: np.ndarray, n: Any) -> np.ndarray:
     pad = lambda values, first, last: np.concatenate(
         [np.broadcast_to(first, after[..., :1].shape), values, np.broadcast_to(last, after[..., :1].shape)],
         -1,
@@ -54,7 +76,7 @@ def edf_statistics(family: Family, params: Mapping[str, Any], sample: Sample) ->
         )
         anderson = weighted(level, log_cdf) - weighted(1 - level, log_sf) - (end - start)
     kolmogorov = np.maximum(abs(start), abs(end)).max(-1)
-    return np.stack([kolmogorov, sample.n * anderson.sum(-1), sample.n * (end**3 - start**3).sum(-1) / 3])
+    return np.stack([kolmogorov, n * anderson.sum(-1), n * (end**3 - start**3).sum(-1) / 3])
 
 
 def cell_probabilities(family: Family, params: Mapping[str, Any], edges: np.ndarray) -> np.ndarray:

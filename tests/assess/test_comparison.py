@@ -97,3 +97,27 @@ def test_a_family_without_a_maximum_is_not_ranked():
 def test_bad_input(indomethacin, call, message):
     with pytest.raises(gx.GexpError, match=message):
         call(indomethacin)
+
+
+def test_hqic_and_the_statistics_of_chen_and_balakrishnan(bearings):
+    row, x = gx.compare([gx.GE], bearings, criterion="hqic")[0], np.sort(bearings.times)
+    n, scores = (
+        len(x),
+        stats.norm.ppf(stats.exponweib(row.params["alpha"], 1, scale=1 / row.params["lam"]).cdf(x)),
+    )
+    u, i = stats.norm.cdf(stats.zscore(scores, ddof=1)), np.arange(1, n + 1)
+    anderson = -n - np.mean((2 * i - 1) * np.log(u) + (2 * n + 1 - 2 * i) * np.log1p(-u))
+    assert row.w_star == pytest.approx(stats.cramervonmises(u, "uniform").statistic * (1 + 0.5 / n), rel=1e-9)
+    assert row.a_star == pytest.approx(anderson * (1 + 0.75 / n + 2.25 / n**2), rel=1e-9)
+    assert row.hqic == pytest.approx(-2 * row.loglik + 4 * np.log(np.log(n)))
+    counted = gx.compare([gx.GE], gx.Sample(np.unique(x), count=np.unique_counts(x).counts))
+    assert counted[0].a_star == pytest.approx(row.a_star) and counted.note == ""
+
+
+def test_a_comparison_says_what_suits_censored_data(bearings):
+    ranking = gx.compare([gx.Exponential], gx.schemes.type2(3).observe([1.0, 2.0, 4.0], n=5))
+    assert "W* and A* are defined for complete data only" in ranking.note
+    assert (
+        np.isnan([ranking[0].w_star, ranking[0].a_star]).all()
+        and np.isfinite([ranking[0].ks, ranking[0].hqic]).all()
+    )

@@ -12,12 +12,14 @@ from gexp_jax.data.reading.text import PathLike
 from gexp_jax.errors import SpecificationError
 from gexp_jax.inference.results import Tabular
 from gexp_jax.model.losses import Loss, as_loss
-from gexp_jax.numerics.arguments import whole_number
+from gexp_jax.numerics.arguments import one_of, whole_number
 from gexp_jax.status import Status
-from gexp_jax.studies.design.design import Design
+from gexp_jax.studies.design.design import SHOWN, Design
+from gexp_jax.studies.design.design_values import listed
 from gexp_jax.studies.design.estimators import Estimator
 from gexp_jax.studies.storage.store import Store
 from gexp_jax.studies.summary.measures import summarise, with_findings
+from gexp_jax.studies.summary.method_ranks import MethodRanks, rank_methods
 from gexp_jax.studies.summary.tally import Scoring, Tallies, accumulate, tally
 
 if TYPE_CHECKING:
@@ -126,6 +128,34 @@ class StudyResult(Tabular):
                 method, _, prior = name.partition("|")
                 found.append({"cell": index, "method": method, "prior": prior or None, **audit})
         return found
+
+    def ranks(self, by: str | Sequence[str] | None = None) -> MethodRanks:
+        """The methods ranked in each cell and overall, where 1 is the best.
+
+        In a cell, the methods are ranked for each target and measure, and then by the sums of those ranks.
+        The overall rank is by the sum of the ranks in the cells. Ties share their ranks.
+
+        Parameters
+        ----------
+        by : list of str, optional
+            The measures; by default those that the design shows. A bias counts by its size, a mean as its
+            bias, and a coverage by its distance from the level.
+
+        Returns
+        -------
+        MethodRanks
+            It has `methods`, `sums`, `by_cell`, `overall` and `to_frame()`.
+
+        Examples
+        --------
+        >>> result = gx.study("exponential", truth={"lam": 1}, n=10, methods=["mle", "spacings"])
+        >>> result.ranks(["bias", "mse"])
+        MethodRanks(by bias, mse: 1 spacings, 2 mle)
+        """
+        names = self.manifest["show"] if by is None else listed(by)
+        measures = list(dict.fromkeys(one_of(name, SHOWN, "measure") for name in names))
+        cells = [as_shown(cell) for cell in self.manifest["cells"]]
+        return rank_methods(self.rows, cells, measures, self.manifest["design"]["level"])
 
     def differences_frame(self) -> "pd.DataFrame":
         """The paired differences as a tidy pandas DataFrame."""
