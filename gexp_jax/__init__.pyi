@@ -65,6 +65,7 @@ from .inference.bayes.tierney_kadane import tierney_kadane as tierney_kadane
 from .inference.frequentist.bootstrap import bootstrap as bootstrap
 from .inference.frequentist.cox_snell import cox_snell as cox_snell
 from .inference.frequentist.em import em as em
+from .inference.frequentist.method_of_moments import moments as moments
 from .inference.frequentist.mle import mle as mle
 from .inference.frequentist.other_criteria import minimum_distance as minimum_distance
 from .inference.frequentist.other_criteria import spacings as spacings
@@ -98,6 +99,7 @@ from .numerics.constraints import nonnegative as nonnegative
 from .numerics.constraints import positive as positive
 from .numerics.constraints import real as real
 from .numerics.constraints import unit_interval as unit_interval
+from .report.result_tables import table as table
 from .report.study_tables import study_table as study_table
 from .status import Status as Status
 from .studies.design.design import Design as Design

@@ -21,7 +21,8 @@ def check_gpu(
     """
     import jax
 
-    from gexp_jax.report.terminal import number, print_table
+    from gexp_jax.report.tables.table_model import Table, number
+    from gexp_jax.report.tables.terminal import print_tables
     from gexp_jax.studies.device_check import compare_with_cpu
 
     device = jax.local_devices()[-1]
@@ -38,10 +39,7 @@ def check_gpu(
         figures = lambda row: [
             number(x, 3) for x in (row.cpu_seconds, row.seconds, row.cpu_seconds / row.seconds)
         ]
-        print_table(
-            ["study", "results", "CPU, s", "device, s", "speed-up"],
-            [[row.workload, "agree" if row.agrees else "DIFFER", *figures(row)] for row in rows],
-            text_columns=2,
-        )
+        lines = [[row.workload, "agree" if row.agrees else "DIFFER", *figures(row)] for row in rows]
+        print_tables([Table.of_rows("", ["study", "results", "CPU, s", "device, s", "speed-up"], lines, 2)])
     if not all(row.agrees for row in rows):
         raise typer.Exit(1)

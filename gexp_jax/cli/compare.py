@@ -6,7 +6,15 @@ import typer
 
 from gexp_jax.cli import report_option
 from gexp_jax.cli.data_options import with_data
-from gexp_jax.cli.options import FAMILY_HELP, Fix, Json, parse_fixed, split_commas
+from gexp_jax.cli.options import (
+    FAMILY_HELP,
+    Fix,
+    Json,
+    TableFormat,
+    checked_format,
+    parse_fixed,
+    split_commas,
+)
 from gexp_jax.cli.output import print_json
 
 _DEFAULT = ("ge", "ew", "ewg", "weibull")
@@ -14,18 +22,20 @@ _FAMILIES = (
     f"With commas; by default {','.join(_DEFAULT)}. all adds every built-in family whose support holds the "
     f"data. Each is {FAMILY_HELP}"
 )
-_NUMBERS = ("loglik", "aic", "aicc", "bic", "delta", "ks")
+_DIGITS = 4
+_NUMBERS = ("loglik", "aic", "aicc", "bic", "hqic", "delta", "ks", "ad", "cvm", "w_star", "a_star")
 
 
 def _document(comparison: Any, sample: Any, tests: Any) -> dict[str, Any]:
     from gexp_jax.report.comparison_tables import p_values
     from gexp_jax.report.fit_tables import ridge_entries
 
-    keys = ("rank", "family", "status", "k", *_NUMBERS, "ad", "cvm", "params", "fixed", "message")
+    keys = ("rank", "family", "status", "k", *_NUMBERS, "params", "fixed", "message")
     return {
         "n": sample.n,
         "criterion": comparison.criterion,
         "best": comparison.best and comparison.best.family,
+        "note": comparison.note,
         "families": [
             {
                 **{key: getattr(row, key) for key in keys},
@@ -38,27 +48,16 @@ def _document(comparison: Any, sample: Any, tests: Any) -> dict[str, Any]:
 
 
 def _print(comparison: Any, tests: Any) -> None:
-    from gexp_jax.report.terminal import number, print_table, print_text
+    from gexp_jax.report.comparison_tables import plain_tables
+    from gexp_jax.report.tables.table_model import number
+    from gexp_jax.report.tables.terminal import print_tables, print_text
     from gexp_jax.status import Status
 
     def estimates(row: Any) -> str:
         free = [f"{name}={number(value, 5)}" for name, value in row.params.items() if row.rank]
         return ", ".join(free + [f"{name}={number(value)} (fixed)" for name, value in row.fixed.items()])
 
-    print(f"Ranked by {comparison.criterion}; lower is better.\n")
-    shown = (
-        ["loglik", "aic", "bic", "delta"]
-        if comparison.criterion != "aicc"
-        else ["loglik", "aicc", "bic", "delta"]
-    )
-    cells = lambda row: [number(getattr(row, key), 4 if key == "delta" else 7) for key in shown]
-    rows = [[str(row.rank or "-"), row.family, row.status, str(row.k), *cells(row)] for row in comparison]
-    print_table(["rank", "family", "status", "k", *shown], rows, text_columns=3)
-    if tests.title:
-        print()
-        print_text(tests.title)
-    if tests.rows:
-        print_table(tests.header, tests.rows)
+    print_tables(plain_tables(comparison, tests))
     print()
     for row in comparison:
         remark = (
@@ -67,17 +66,30 @@ def _print(comparison: Any, tests: Any) -> None:
         print_text(f"{row.family}: {'. '.join(filter(None, (estimates(row), remark)))}")
 
 
+def _print_for_a_paper(comparison: Any, tests: Any, format: str) -> None:
+    from gexp_jax.report.comparison_tables import comparison_numbers, criteria_table, estimates_table
+    from gexp_jax.report.tables.markup import as_csv
+    from gexp_jax.report.tables.table_formats import written
+
+    if format == "csv":
+        print(as_csv(comparison_numbers(comparison, tests)), end="")
+    else:
+        tables = [criteria_table(comparison, tests, _DIGITS), estimates_table(comparison, _DIGITS)]
+        print(written(tables, format), end="")
+
+
 @with_data
 def compare(
     read: Any,
     context: typer.Context,
     family: Annotated[list[str] | None, typer.Option(help=_FAMILIES)] = None,
     fix: Fix = None,
-    criterion: Annotated[str, typer.Option(help="aic, aicc or bic.")] = "aic",
+    criterion: Annotated[str, typer.Option(help="aic, aicc, bic or hqic.")] = "aic",
     bootstrap: Annotated[
         int, typer.Option(min=0, help="Replicates for the p-values of the tests of fit.")
     ] = 0,
     seed: Annotated[int, typer.Option(help="The seed of that bootstrap.")] = 0,
+    format: TableFormat = "terminal",
     json: Json = False,
     report: report_option.Report = None,
 ) -> None:
@@ -86,8 +98,9 @@ def compare(
     Exit 1 if none can be ranked, or if a fit did not converge.
     """
     from gexp_jax.assess import comparison as assessment
-    from gexp_jax.report.comparison_tables import p_value_table, tests_of
+    from gexp_jax.report.comparison_tables import tests_of
 
+    kind = checked_format(format, json)
     path = report_option.checked(report)
     sample, reading_warnings = read()
     chosen: Any = criterion.lower()
@@ -97,13 +110,13 @@ def compare(
     tests = tests_of(comparison, sample, bootstrap, seed)
     if json:
         print_json({**_document(comparison, sample, tests), "warnings": reading_warnings})
+    elif kind == "terminal":
+        _print(comparison, tests)
     else:
-        _print(comparison, p_value_table(tests))
+        _print_for_a_paper(comparison, tests, kind)
     if path:
         from gexp_jax.report.page_contents import comparison_page
 
-        report_option.save(
-            path, comparison_page(comparison, sample, reading_warnings, p_value_table(tests)), context
-        )
+        report_option.save(path, comparison_page(comparison, sample, reading_warnings, tests), context)
     if comparison.best is None or any(row.status == "not_converged" for row in comparison):
         raise typer.Exit(1)

@@ -6,13 +6,21 @@ import typer
 
 from gexp_jax.cli import report_option
 from gexp_jax.cli.data_options import with_data
-from gexp_jax.cli.options import FAMILY_HELP, Fix, Json, parse_fixed, split_commas
+from gexp_jax.cli.options import (
+    FAMILY_HELP,
+    Fix,
+    Json,
+    TableFormat,
+    checked_format,
+    parse_fixed,
+    split_commas,
+)
 from gexp_jax.cli.output import notify, print_json
 from gexp_jax.errors import SpecificationError
 
 _METHODS = (
-    "mle (default), spacings, minimum_distance, em, cox_snell, profile, bootstrap, lindley, tierney_kadane, "
-    "quadrature, importance, gibbs, metropolis, nuts; with commas."
+    "mle (default), spacings, minimum_distance, moments, em, cox_snell, profile, bootstrap, lindley, "
+    "tierney_kadane, quadrature, importance, gibbs, metropolis, nuts; with commas."
 )
 _PRIORS = (
     "reciprocal (default), flat, weak, jeffreys, jeffreys_conditional, copula(alpha=1,lam=2,delta=0.5), "
@@ -20,8 +28,9 @@ _PRIORS = (
 )
 _TARGETS = (
     "Beside the parameters: survival:50, hazard:50, cumulative_hazard:50, quantile:0.1, median, mean, "
-    "future_failure:2/10, next_failure:1, stress_strength, cumulative_incidence:50[cause=wear]. Covariates "
-    "follow in brackets, as in median[age=60,arm=b]."
+    "future_failure:2/10, next_failure:1, stress_strength, cumulative_incidence:50[cause=wear], or a "
+    "property such as skewness, gini or mean_residual_life:50. Covariates follow in brackets, as in "
+    "median[age=60,arm=b]."
 )
 _LOSSES = (
     "squared (default), absolute, linex:2, entropy:1, precautionary, root_mean_square, pinball:0.9, "
@@ -49,6 +58,8 @@ _SAME_NAME = (
 _OPTIONS = {
     **{name: name for name in _SAME_NAME},
     "distance": "minimum_distance.kind",
+    "positions": "minimum_distance.positions",
+    "moments": "moments.kind",
     "resamples": "bootstrap.replicates",
     "bootstrap_kind": "bootstrap.kind",
     "bootstrap_interval": "bootstrap.interval",
@@ -57,6 +68,24 @@ _OPTIONS = {
 
 def _option(meaning: str) -> Any:
     return typer.Option(help=meaning, rich_help_panel="Options of the methods")
+
+
+def _print(analysis: Any, level: float, format: str) -> None:
+    from gexp_jax.report import fit_tables
+    from gexp_jax.report.tables.markup import as_csv
+    from gexp_jax.report.tables.table_formats import written
+    from gexp_jax.report.tables.terminal import print_tables, print_text
+
+    headline, tables = fit_tables.headline(analysis), fit_tables.tables(analysis, level)
+    if format == "terminal":
+        print_text(headline)
+        print()
+        print_tables(tables)
+    elif format == "csv":
+        print(as_csv(fit_tables.numbers(analysis)), end="")
+    else:  # these are pasted elsewhere, so they must carry their own warnings
+        tables[0] = tables[0]._replace(notes=[f"{headline}.", *analysis.warnings])
+        print(written(tables, format), end="")
 
 
 @with_data
@@ -89,10 +118,17 @@ def fit(
     nodes: Annotated[int | None, _option("Quadrature nodes for each parameter.")] = None,
     tolerance: Annotated[float | None, _option("The relative error that quadrature accepts.")] = None,
     coordinates: Annotated[str | None, _option("For tierney_kadane: natural or unconstrained.")] = None,
-    distance: Annotated[str | None, _option("For minimum_distance: cvm (default), ad, ls or wls.")] = None,
+    distance: Annotated[
+        str | None, _option("For minimum_distance: cvm (default), ad, rtad, ltad, ls, wls or percentile.")
+    ] = None,
+    positions: Annotated[
+        str | None, _option("For ls, wls and percentile: mean (default), benard, blom or hazen.")
+    ] = None,
+    moments: Annotated[str | None, _option("For moments: raw (default), or l for L-moments.")] = None,
     resamples: Annotated[int | None, _option("For the bootstrap; 1000 by default.")] = None,
     bootstrap_kind: Annotated[str | None, _option("nonparametric (default), or parametric.")] = None,
     bootstrap_interval: Annotated[str | None, _option("percentile (default), basic, t or bca.")] = None,
+    format: TableFormat = "terminal",
     json: Json = False,
     report: report_option.Report = None,
 ) -> None:
@@ -103,8 +139,8 @@ def fit(
     from gexp_jax.inference.methods import METHODS
     from gexp_jax.model.regression.regression_model import with_formulas
     from gexp_jax.report import fit_tables
-    from gexp_jax.report.terminal import print_table, print_text
 
+    kind = checked_format(format, json)
     path = report_option.checked(report)
     flags = [name for name in _OPTIONS if context.params[name] not in (None, (), [])]
     options = {_OPTIONS[name]: context.params[name] for name in flags}
@@ -141,11 +177,7 @@ def fit(
     if json:
         print_json({**fit_tables.document(analysis), "warnings": warnings})
     else:
-        print_text(fit_tables.headline(analysis))
-        for table in fit_tables.tables(analysis, level):
-            print()
-            print_text(table.title)
-            print_table(table.header, table.rows, text_columns=table.text_columns)
+        _print(analysis, level, kind)
     if path:
         from gexp_jax.report.page_contents import fit_page
 

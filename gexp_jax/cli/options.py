@@ -5,16 +5,29 @@ from typing import Annotated
 
 import typer
 
-from gexp_jax.errors import SpecificationError
+from gexp_jax.errors import SpecificationError, suggest
 from gexp_jax.language.calls import split_outside_brackets
 
 FAMILY_HELP = (
     "a name such as ge, ew, ewg, weibull, gamma or lomax; a formula such as 'cdf=1 - (1 + x/s)^(-a)', after "
-    "which may come '; s=(0,10); support=(0,inf); name=mine'; or FILE.py:NAME."
+    "which may come '; s=(0,10); support=(0,inf); name=mine'; a generator such as "
+    "'cdf=1 - (1 - G^a)^b; G=weibull'; or FILE.py:NAME."
 )
 
 Json = Annotated[bool, typer.Option("--json", help="Print strict JSON.")]
+FORMATS = ("terminal", "markdown", "latex", "html", "csv")
+TableFormat = Annotated[str, typer.Option(help=f"How tables are printed: {', '.join(FORMATS)}.")]
 Fix = Annotated[list[str] | None, typer.Option(help="A known parameter, as lam=1. May be repeated.")]
+
+
+def checked_format(format: str, json: bool) -> str:
+    """The value of --format, checked before any work."""
+    kind = format.strip().lower()
+    if kind not in FORMATS:
+        raise SpecificationError(f"There is no format {format!r}. {suggest(kind, FORMATS)}")
+    if json and kind != "terminal":
+        raise SpecificationError(f"--json and --format {kind} both choose the output: keep one.")
+    return kind
 
 
 def split_commas(values: Iterable[str] | None) -> list[str]:

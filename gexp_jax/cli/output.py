@@ -2,9 +2,14 @@
 
 import json
 import math
+import os
+import shlex
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
+
+from gexp_jax.errors import SpecificationError
 
 
 def notify(text: str) -> None:
@@ -25,3 +30,16 @@ def _strict(value: Any) -> Any:
 def print_json(document: Any) -> None:
     """Strict JSON: arrays become lists, and NaN and infinity become null."""
     print(json.dumps(_strict(document), indent=2, allow_nan=False))
+
+
+def write_template(template: Path, file: str | None, command: str) -> None:
+    """To a new file, or without one to standard output."""
+    text = template.read_text(encoding="utf-8")
+    if file is None:
+        print(text, end="")
+        return
+    if os.path.exists(file):
+        raise SpecificationError(f"{file} exists, and a template would replace it: choose another name.")
+    with open(file, "x", encoding="utf-8") as stream:
+        stream.write(text)
+    notify(f"Wrote {file}. Edit it, then run: gexp {command} {shlex.quote(file)}")

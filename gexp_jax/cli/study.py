@@ -1,7 +1,6 @@
 """`gexp study`."""
 
 import os
-import shlex
 import sys
 from typing import Annotated, Any
 
@@ -9,8 +8,8 @@ import typer
 
 from gexp_jax.bundled_examples import examples
 from gexp_jax.cli import interruption, report_option
-from gexp_jax.cli.options import Json, split_commas
-from gexp_jax.cli.output import notify, print_json
+from gexp_jax.cli.options import Json, checked_format, split_commas
+from gexp_jax.cli.output import notify, print_json, write_template
 from gexp_jax.errors import SpecificationError
 
 _FILE = Annotated[
@@ -48,25 +47,16 @@ _WORKERS = Annotated[int | None, _option("Threads on this machine; by default on
 _SCHEDULER = Annotated[
     str | None, _option("Run on the Dask cluster of this scheduler.", "Running", "ADDRESS")
 ]
-_FORMAT = Annotated[str, _option("terminal, markdown, latex or csv.", "Table")]
+_FORMAT = Annotated[str, _option("terminal, markdown, latex, html or csv.", "Table")]
 _SHOW = Annotated[
     list[str] | None, _option("The measures of an entry, as in bias,mse or coverage,length.", "Table")
+]
+_RANKS = Annotated[
+    bool, typer.Option("--ranks", help="Also rank the methods by cell and overall.", rich_help_panel="Table")
 ]
 _DIGITS = Annotated[int, _option("Decimal places.", "Table")]
 _ESTIMATES = Annotated[str | None, _option("Also write every replicate's estimates.", "Table", "FILE.csv")]
 _QUIET = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
-
-
-def _write_template(file: str | None) -> None:
-    text = examples().get(file or "", examples()["template"]).read_text(encoding="utf-8")
-    if file is None or file in examples():
-        print(text, end="")
-        return
-    if os.path.exists(file):
-        raise SpecificationError(f"{file} exists, and a template would replace it: choose another name.")
-    with open(file, "x", encoding="utf-8") as stream:
-        stream.write(text)
-    notify(f"Wrote {file}. Edit it, then run: gexp study {shlex.quote(file)}")
 
 
 def study(
@@ -83,6 +73,7 @@ def study(
     format: _FORMAT = "terminal",
     show: _SHOW = None,
     digits: _DIGITS = 4,
+    ranks: _RANKS = False,
     estimates: _ESTIMATES = None,
     quiet: _QUIET = False,
     json: Json = False,
@@ -90,7 +81,10 @@ def study(
 ) -> None:
     """Run a simulation study, and print its tables."""
     if template:
-        _write_template(file)
+        is_bundled = file in examples()
+        write_template(
+            examples()[str(file) if is_bundled else "template"], None if is_bundled else file, "study"
+        )
         return
     if file is None:
         raise SpecificationError(
@@ -99,15 +93,15 @@ def study(
         )
 
     from gexp_jax.report import estimates_file
-    from gexp_jax.report.study_tables import check_options, study_table
+    from gexp_jax.report.result_tables import table
+    from gexp_jax.report.study_tables import check_options
     from gexp_jax.studies import run_study
     from gexp_jax.studies.design import design
     from gexp_jax.studies.summary.study_result import StudyResult
 
     kind: Any
     kind, measures, digits = check_options(format, split_commas(show) or None, digits)
-    if json and kind != "terminal":
-        raise SpecificationError(f"--json and --format {kind} both choose the output: keep one.")
+    checked_format(kind, json)
     path = report_option.checked(report, coming=out)
     table_path = estimates_file.check_destination(estimates) if estimates else None
     given = {"replicates": replicates, "seed": seed, "check": check, "search": search}
@@ -122,11 +116,17 @@ def study(
         chosen = design.Design.from_file(file, **changes)
         interruption.advice = "The same command resumes." if out else "With --out DIR a run can resume."
         result = run_study.study(chosen, out=out, workers=workers, client=scheduler, progress=not quiet)
+    ranked_by = [name.removesuffix("_mcse") for name in measures] or None
     if json:
         about = {key: result.manifest[key] for key in ("design", "versions")}
-        print_json({**about, "rows": result.rows, "differences": result.differences, "audits": result.audits})
+        found = {"rows": result.rows, "differences": result.differences, "audits": result.audits}
+        print_json({**about, **found, "ranks": result.ranks(ranked_by).rows})
+    elif ranks and kind == "csv":  # a CSV file has room for one table
+        sys.stdout.write(table(result.ranks(ranked_by), kind))
     else:
-        sys.stdout.write(study_table(result, kind, show=measures or None, digits=digits))
+        sys.stdout.write(table(result, kind, show=measures or None, digits=digits))
+        if ranks:
+            sys.stdout.write(f"\n{table(result.ranks(ranked_by), kind)}")
     if table_path:
         estimates_file.write_estimates(result, table_path)
         notify(f"Wrote {table_path}.")

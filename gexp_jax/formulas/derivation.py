@@ -44,6 +44,15 @@ class Derivation(Tabular):
         return "\n".join(f"{name} = {text}" for name, text in self._formulas)
 
 
+def score_and_information(setting: Setting) -> str:
+    """LaTeX for an appendix that stops short of the third derivatives."""
+    from gexp_jax.formulas.symbolic.appendix import appendix
+    from gexp_jax.formulas.symbolic.writing import latex_of
+
+    with jax.enable_x64(), np.errstate(all="ignore"):
+        return latex_of(appendix(setting, order=2), setting)
+
+
 def derive(source: FamilyLike | os.PathLike[str], **settings: Any) -> Derivation:
     """The log-likelihood, scores, observed information and third derivatives of a family, as formulas.
 

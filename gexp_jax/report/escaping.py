@@ -4,7 +4,11 @@ import html as _html
 import re
 import unicodedata
 
+RAISED_LETTERS = "ᵃᵇᶜᵈᵉᶠᵍʰʲᵏᵐⁿᵒᵖʳˢᵗᵘᵛʷˣʸᶻ"
+"""Marks of footnotes."""
+
 _LATEX = {
+    **{mark: f"$^{{\\mathrm{{{unicodedata.normalize('NFKD', mark)}}}}}$" for mark in RAISED_LETTERS},
     **{character: f"\\{character}" for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -18,8 +22,8 @@ _LATEX = {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
-    "†": r"\dag{}",
-    "‡": r"\ddag{}",
+    "†": r"$\dagger$",
+    "‡": r"$\ddagger$",
     "±": r"$\pm$",
     "×": r"$\times$",
     "−": "$-$",
@@ -62,7 +66,8 @@ def _latex_character(character: str) -> str:
 
 def latex(text: object) -> str:
     """Text that pdflatex compiles with no package. A character with no glyph shows its code point."""
-    return "".join(map(_latex_character, unicodedata.normalize("NFC", plain(text))))
+    escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", plain(text))))
+    return re.sub(r"(?<=[ (])''(?=\w)|^''(?=\w)", "``", escaped)
 
 
 def markdown(text: object) -> str:
@@ -72,7 +77,7 @@ def markdown(text: object) -> str:
 
 def html(text: object) -> str:
     """Text for an element or a quoted attribute."""
-    return _html.escape(str(text))
+    return _html.escape(plain(text))
 
 
 def spreadsheet(text: object) -> str:

@@ -1,5 +1,6 @@
 """The tables and the JSON of an analysis of one data set."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,8 +8,10 @@ from gexp_jax.inference.analysis import Analysis
 from gexp_jax.inference.bayes.sampling.draws import SampledPosterior
 from gexp_jax.inference.maximum.coefficient_table import wald_test
 from gexp_jax.inference.maximum.fit_result import Fit
+from gexp_jax.inference.methods import METHODS
 from gexp_jax.inference.results import Estimate
-from gexp_jax.report.terminal import TextTable, number
+from gexp_jax.report.paper_names import target_name
+from gexp_jax.report.tables.table_model import Table, as_columns, number
 
 
 def headline(analysis: Analysis) -> str:
@@ -32,7 +35,7 @@ def ridge_entries(fit: Fit | None) -> dict[str, Any]:
     return {"limit": limit and entry(limit), "peak": peak and entry(peak)}
 
 
-def ridge_tables(fits: Sequence[Fit]) -> list[TextTable]:
+def ridge_tables(fits: Sequence[Fit]) -> list[Table]:
     """The same as a table, if there is any."""
     rows = [
         [
@@ -47,7 +50,7 @@ def ridge_tables(fits: Sequence[Fit]) -> list[TextTable]:
         if own
     ]
     title = "Limits of ridges, and the highest interior maxima"
-    return [TextTable(title, ["family", "point", "law", "parameters", "loglik"], rows, 4)] if rows else []
+    return [Table.of_rows(title, ["family", "point", "law", "parameters", "loglik"], rows, 4)] if rows else []
 
 
 def _cell(estimate: Estimate) -> str:
@@ -59,19 +62,20 @@ def _cell(estimate: Estimate) -> str:
     return number(estimate.value, 9) + (" (boundary)" if estimate.status == "boundary" else "")
 
 
-def tables(analysis: Analysis, level: float) -> list[TextTable]:
+def tables(analysis: Analysis, level: float) -> list[Table]:
     """Standard errors and intervals, then every method's estimates side by side."""
     found, percent = [], f"{100 * level:g}%"
+    named = functools.partial(target_name, parameters=analysis.fit.model.parameters)
     classical = {(e.method, e.target): e for e in analysis.estimates if e.loss is None}
     bayesian = [e for e in analysis.estimates if e.loss is not None]
     if classical:
         rows = [
-            [e.target, e.method, _cell(e), *map(number, (e.stderr, e.lower, e.upper))]
+            [named(e.target), e.method, _cell(e), *map(number, (e.stderr, e.lower, e.upper))]
             for e in classical.values()
         ]
         header = ["target", "method", "estimate", "stderr", f"{percent} lower", f"{percent} upper"]
-        by_likelihood = all(e.method not in ("spacings", "minimum_distance") for e in classical.values())
-        found.append(TextTable("Maximum likelihood" if by_likelihood else "Estimates", header, rows, 2))
+        by_likelihood = all(not METHODS[e.method].has_other_criterion for e in classical.values())
+        found.append(Table.of_rows("Maximum likelihood" if by_likelihood else "Estimates", header, rows, 2))
     tests = {
         e.target: wald_test(e, analysis.fit.model.space) for e in classical.values() if e.method == "mle"
     }
@@ -79,14 +83,16 @@ def tables(analysis: Analysis, level: float) -> list[TextTable]:
         [name, number(z, 4), number(p, 3)] for name, (z, p) in tests.items() if "[" in name and z == z
     ]:
         found.append(
-            TextTable("Wald tests of the coefficients against 0", ["coefficient", "z", "p-value"], rows, 1)
+            Table.of_rows(
+                "Wald tests of the coefficients against 0", ["coefficient", "z", "p-value"], rows, 1
+            )
         )
     if bayesian:
         cells = {(e.method, e.target, e.loss): e for e in bayesian}
         rows = []
         for target, loss in dict.fromkeys((e.target, e.loss) for e in bayesian):
             row = [cells.get((m, target, loss)) or classical.get((m, target)) for m in analysis.results]
-            rows.append([target, str(loss), *("-" if e is None else _cell(e) for e in row)])
+            rows.append([named(target), str(loss), *("-" if e is None else _cell(e) for e in row)])
         with_errors = dict.fromkeys(e.method for e in bayesian if "±" in _cell(e))
         kinds = {
             "Monte Carlo" if isinstance(analysis.results[m], SampledPosterior) else "numerical"
@@ -94,7 +100,7 @@ def tables(analysis: Analysis, level: float) -> list[TextTable]:
         }
         remark = f"; ± is the {' or '.join(sorted(kinds))} error, not a standard error" * bool(kinds)
         found.append(
-            TextTable(
+            Table.of_rows(
                 f"Bayes estimates, prior {analysis.prior}{remark}",
                 ["target", "loss", *analysis.results],
                 rows,
@@ -106,14 +112,14 @@ def tables(analysis: Analysis, level: float) -> list[TextTable]:
             dict.fromkeys(e.method for e in bayesian),
         )
         rows = [
-            [name, *(number(spreads.get((name, m)), 4) for m in methods)]
+            [named(name), *(number(spreads.get((name, m)), 4) for m in methods)]
             for name in dict.fromkeys(e.target for e in bayesian)
         ]
-        found.append(TextTable("Posterior standard deviations", ["target", *methods], rows, 1))
+        found.append(Table.of_rows("Posterior standard deviations", ["target", *methods], rows, 1))
     if credible := {(e.target, e.method): e for e in bayesian if e.lower is not None}:
-        rows = [[*key, number(e.lower), number(e.upper)] for key, e in credible.items()]
+        rows = [[named(e.target), e.method, number(e.lower), number(e.upper)] for e in credible.values()]
         found.append(
-            TextTable(
+            Table.of_rows(
                 "Credible intervals", ["target", "method", f"{percent} lower", f"{percent} upper"], rows, 2
             )
         )
@@ -158,3 +164,8 @@ def document(analysis: Analysis) -> dict[str, Any]:
         },
         "warnings": analysis.warnings,
     }
+
+
+def numbers(analysis: Analysis) -> dict[str, list[Any]]:
+    """The estimates of `document`, as tidy columns."""
+    return as_columns(document(analysis)["estimates"])

@@ -15,16 +15,8 @@ from gexp_jax import __version__
 from gexp_jax.atomic import unfinished_name, write_atomically
 from gexp_jax.errors import GexpError, SpecificationError
 from gexp_jax.progress import each
-
-
-class PageTable(NamedTuple):
-    """Plain text. `header` may have several lines."""
-
-    title: str
-    header: Sequence[Sequence[str]]
-    rows: Sequence[Sequence[str]]
-    text_columns: int
-    notes: Sequence[str] = ()
+from gexp_jax.report.tables.markup import as_html
+from gexp_jax.report.tables.table_model import Table
 
 
 class Page(NamedTuple):
@@ -33,7 +25,7 @@ class Page(NamedTuple):
     title: str
     summary: Sequence[str]
     warnings: Sequence[str]
-    tables: Sequence[PageTable]
+    tables: Sequence[Table]
     figures: Sequence[tuple[str, Callable[..., Any]]]
     wide: bool = False
 
@@ -62,7 +54,10 @@ def render(page: Page, command: str) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8"))
     versions = {"version": __version__, "jax_version": metadata.version("jax")}
-    return template.render(page=page, command=command, images=images, refused=refused, **versions)
+    tables = map(as_html, page.tables)
+    return template.render(
+        page=page, tables=tables, command=command, images=images, refused=refused, **versions
+    )
 
 
 def destination(name: str, *, coming: str | None = None) -> Path:

@@ -12,15 +12,21 @@ from gexp_jax.inference.bayes.machinery.posterior import Posterior
 from gexp_jax.inference.bayes.sampling.chains import ChainPosterior
 from gexp_jax.inference.bayes.sampling.draws import SampledPosterior
 from gexp_jax.report import fit_tables
+from gexp_jax.report.comparison_tables import Tests, estimates_table, plain_tables
 from gexp_jax.report.figures import contours, diagnostics, inference, lifetimes, regression, studies
-from gexp_jax.report.page import Page, PageTable
+from gexp_jax.report.page import Page
+from gexp_jax.report.rank_tables import rank_table
 from gexp_jax.report.study_layout import panels
-from gexp_jax.report.terminal import number
 from gexp_jax.studies.summary.study_result import Row, StudyResult, scheme_label
 
 Figures = Iterator[tuple[str, Callable[..., Any]]]
 
 _MOST_STUDY_FIGURES = 36
+_ON_THE_RANKING = "delta is the criterion less the winner's. An unranked family shows its best point."
+_ON_THE_DISTANCES = (
+    "ks, ad and cvm are the Kolmogorov-Smirnov, Anderson-Darling and Cramér-von Mises distances. w_star and "
+    "a_star are W* and A* of Chen and Balakrishnan (1995)."
+)
 _FLAGS = {
     "outlier_dominated": "rest on a few extreme replicates (†), so their means are not to be trusted",
     "does_not_exist": "need an expectation that is infinite (‡)",
@@ -61,47 +67,21 @@ def _fit_figures(analysis: Analysis, level: float) -> Figures:
 
 def fit_page(analysis: Analysis, level: float, warnings: Sequence[str]) -> Page:
     """The page of `gexp fit`."""
-    tables = [
-        PageTable(t.title, [t.header], t.rows, t.text_columns) for t in fit_tables.tables(analysis, level)
-    ]
+    tables = fit_tables.tables(analysis, level)
     summary = [f"{analysis.fit.data.describe()}.", f"{fit_tables.headline(analysis)}."]
     return Page(f"Fit of {analysis.fit.model}", summary, warnings, tables, [*_fit_figures(analysis, level)])
 
 
-def comparison_page(
-    comparison: Comparison, sample: Sample, reading: Sequence[str], tests: fit_tables.TextTable
-) -> Page:
+def comparison_page(comparison: Comparison, sample: Sample, reading: Sequence[str], tests: Tests) -> Page:
     """The page of `gexp compare`."""
-    keys = {"loglik": 7, "aic": 7, "aicc": 7, "bic": 7, "delta": 4, "ks": 4, "ad": 4, "cvm": 4}
-    ranking, estimates, curves = [], [], {}
-    for row in comparison:
-        numbers = [number(getattr(row, key), digits) for key, digits in keys.items()]
-        ranking.append([str(row.rank or "-"), row.family, str(row.status), str(row.k), *numbers])
-        errors = row.fit.stderr if row.fit else {}
-        for name, value in row.params.items() if row.rank else ():
-            estimates.append([row.family, name, number(value), number(errors[name], 4)])
-        estimates += [[row.family, name, number(value), "fixed"] for name, value in row.fixed.items()]
-        if row.fit is not None:
-            curves[row.family] = row.fit
-    notes = [
-        "delta is the criterion less the winner's. ks, ad and cvm are the Kolmogorov-Smirnov, "
-        "Anderson-Darling and Cramér-von Mises distances. A family with no rank has the numbers of the best "
-        "point reached."
-    ]
+    curves = {row.family: row.fit for row in comparison if row.fit is not None}
+    ranking, statistics, *tested = plain_tables(comparison, tests)
     tables = [
-        PageTable(
-            f"Ranked by {comparison.criterion}; lower is better",
-            [["rank", "family", "status", "k", *keys]],
-            ranking,
-            3,
-            notes,
-        ),
-        *[PageTable("Tests of fit", [tests.header], tests.rows, 1, [tests.title])] * bool(tests.rows),
-        PageTable("Estimates", [["family", "parameter", "estimate", "stderr"]], estimates, 2),
-        *(
-            PageTable(t.title, [t.header], t.rows, t.text_columns)
-            for t in fit_tables.ridge_tables([*curves.values()])
-        ),
+        ranking._replace(notes=[_ON_THE_RANKING]),
+        statistics._replace(notes=[_ON_THE_DISTANCES, *statistics.notes]),
+        *tested,
+        estimates_table(comparison, digits=6),
+        *fit_tables.ridge_tables([*curves.values()]),
     ]
     warnings = [f"{row.family}: {row.status}. {row.message}" for row in comparison if row.status != "ok"]
     best = (
@@ -146,12 +126,10 @@ def _study_figures(result: StudyResult, show: Sequence[str]) -> Figures:
 def study_page(result: StudyResult, show: Sequence[str] | None, digits: int) -> Page:
     """The page of `gexp study`."""
     rows, show, design = result.rows, show or result.manifest["show"], result.manifest["design"]
-    tables = [
-        PageTable(
-            panel.title, panel.header, [line for group in panel.groups for line in group], 0, panel.notes
-        )
-        for panel in panels(result, show, digits, 5)
-    ]
+    tables = panels(result, show, digits)
+    ranks = result.ranks([name.removesuffix("_mcse") for name in show])
+    if len(ranks.methods) > 1:
+        tables.append(rank_table(ranks))
     counts = {words: sum(flag in row["flags"] for row in rows) for flag, words in _FLAGS.items()}
     counts["have replicates that failed, which the tables count"] = sum(
         r["failed"] + r["kept"] > 0 for r in rows

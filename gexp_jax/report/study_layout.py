@@ -2,10 +2,21 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+from gexp_jax.report import escaping
+from gexp_jax.report.paper_names import (
+    abbreviations,
+    assigned,
+    loss_name,
+    method_name,
+    parameter_name,
+    scheme_name,
+    target_name,
+)
 from gexp_jax.report.search_notes import search_notes
-from gexp_jax.studies.summary.study_result import Row, StudyResult, as_shown, scheme_label
+from gexp_jax.report.tables.table_model import Table, Typeset, as_latex, decimals, joined_text, sentence
+from gexp_jax.studies.summary.study_result import Row, StudyResult, as_shown, flat_columns, scheme_label
 
 _STATUS_LETTERS = {
     "no_finite_maximum": "M",
@@ -19,35 +30,15 @@ _MARKS = {"outlier_dominated": "†", "does_not_exist": "‡", "improper": "‡"
 _WORDS = {"rmse": "RMSE", "mse": "MSE", "se": "s.e.", "mcse": "Monte Carlo s.e.", "abs": "absolute"}
 
 
-class Panel(NamedTuple):
-    """One table, as unescaped text. The first `stubs` columns say which cell a line belongs to.
-
-    Each entry of `groups` holds the lines of one cell: its measures, then any robust summaries and failures.
-    """
-
-    title: str
-    header: list[list[str]]
-    groups: list[list[list[str]]]
-    stubs: int
-    notes: list[str]
-
-
-def _number(value: float | None, digits: int) -> str:
-    if value is None or math.isnan(value):
-        return "-"
-    readable = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e5 or (digits < 2 and abs(value) < 1)
-    return f"{value:.{digits}f}" if readable else f"{value:.1e}"
-
-
 def _bracketed(parts: Sequence[str]) -> str:
     return parts[0] if len(parts) == 1 else f"{parts[0]} ({', '.join(parts[1:])})"
 
 
-def _in_words(measure: str) -> str:
+def in_words(measure: str) -> str:
     return " ".join(_WORDS.get(word, word) for word in measure.split("_"))
 
 
-def _stub_columns(cells: Sequence[Mapping[str, Any]]) -> tuple[dict[str, list[str]], list[str]]:
+def stub_columns(cells: Sequence[Mapping[str, Any]]) -> tuple[dict[str, list[str]], list[str]]:
     """The columns that tell cells apart, and in words what all cells share."""
     names = dict.fromkeys(name for cell in cells for name in cell["truth"])
     schemes = [cell["scheme"] for cell in cells]
@@ -60,14 +51,24 @@ def _stub_columns(cells: Sequence[Mapping[str, Any]]) -> tuple[dict[str, list[st
         *((name, [true(cell, name) for cell in cells]) for name in names),
         ("truth from", [cell["truth_prior"] or "" for cell in cells]),
     ]
-    varying, shared = {"n": [str(cell["n"]) for cell in cells]}, []
+    varying = {parameter_name("n"): [str(cell["n"]) for cell in cells]}
+    shared: list[str] = []
     labels = list(dict.fromkeys(columns[0][1]))
     if len(labels) > 1 and max(map(len, labels)) > _LONGEST_SCHEME:
         columns[0] = "scheme", [str(labels.index(label) + 1) for label in columns[0][1]]
-        shared += [f"scheme {number} is {label}" for number, label in enumerate(labels, 1)]
+        shared += [
+            sentence(f"scheme {number} is ", scheme_name(label)) for number, label in enumerate(labels, 1)
+        ]
     for name, values in columns:
         if len(set(values)) > 1 or (by_r and name == "r" and name not in varying):
-            varying[f"true {name}" if name in varying else name] = values
+            heading = parameter_name(name) if name in (*names, "r") else name
+            varying[sentence("true ", heading) if name in varying else heading] = values
+        elif name in cells[0]["truth"]:
+            shared.append(assigned(name, cells[0]["truth"][name], 12))
+        elif (name, values[0]) == ("scheme", "complete"):
+            shared.append(Typeset("scheme complete", "complete samples"))
+        elif name == "scheme":
+            shared.append(Typeset(f"scheme {values[0]}", as_latex(scheme_name(values[0]))))
         elif values[0]:
             shared.append(f"{name}{' =' * (name in names)} {values[0]}")
     return varying, shared
@@ -78,7 +79,7 @@ def _robust(row: Row, relative: bool, digits: int) -> str:
         return ""
     unit = row["true_value"] if relative else 1
     spread = row["robust_se"] if math.isnan(row["median_abs_error"]) else row["median_abs_error"]
-    return _bracketed([_number(row["median"] / unit, digits), _number(spread / abs(unit), digits)])
+    return _bracketed([decimals(row["median"] / unit, digits), decimals(spread / abs(unit), digits)])
 
 
 def _failures(row: Row) -> str:
@@ -93,7 +94,7 @@ def _notes(rows: Sequence[Row], show: Sequence[str], relative: bool, keep: Seque
         name: [r[f"{name}_mcse"] for r in steady if math.isfinite(r.get(f"{name}_mcse", math.nan))]
         for name in show
     }
-    if largest := [f"{_in_words(name)} {max(values):.2g}" for name, values in errors.items() if values]:
+    if largest := [f"{in_words(name)} {max(values):.2g}" for name, values in errors.items() if values]:
         yield f"Largest Monte Carlo s.e.{' without †' * (len(steady) < len(rows))}: {', '.join(largest)}."
     if seen := [
         f"{letter} {s}" for s, letter in _STATUS_LETTERS.items() if any(s in r["statuses"] for r in rows)
@@ -124,24 +125,24 @@ def _notes(rows: Sequence[Row], show: Sequence[str], relative: bool, keep: Seque
         yield f"Up to {lacking} replicates of an entry gave no interval."
 
 
-def _panel(result: StudyResult, grid: Sequence[Sequence[Row]], show: Sequence[str], digits: int) -> Panel:
-    stubs, shared = _stub_columns(list(map(as_shown, result.manifest["cells"])))
+def _panel(result: StudyResult, grid: Sequence[Sequence[Row]], show: Sequence[str], digits: int) -> Table:
+    stubs, shared = stub_columns(list(map(as_shown, result.manifest["cells"])))
     rows, first = [row for line in grid for row in line], grid[0]
     priors = list(result.manifest["design"]["prior"])
     relative = show[0].startswith("relative") and all(row["true_value"] for row in rows)
     blank = [""] * len(stubs)
-    header = [[*stubs, *(row["method"] for row in first)]]
+    header = [[*stubs, *(method_name(row["method"]) for row in first)]]
     if len(priors) > 1 and any(row["prior"] for row in first):
         header.append(
             [*blank, *(f"prior {priors.index(row['prior']) + 1}" if row["prior"] else "" for row in first)]
         )
     if any(row["loss"] for row in first):
-        header.append([*blank, *(row["loss"] or "" for row in first)])
+        header.append([*blank, *(loss_name(row["loss"] or "") for row in first)])
     groups: list[list[list[str]]] = []
     for estimates in grid:
         marks = ["".join(dict.fromkeys(_MARKS[flag] for flag in row["flags"])) for row in estimates]
         entries = [
-            _bracketed([_number(row[name], digits) for name in show]) + mark
+            _bracketed([decimals(row[name], digits) for name in show]) + mark
             for row, mark in zip(estimates, marks)
         ]
         extras = {
@@ -158,32 +159,34 @@ def _panel(result: StudyResult, grid: Sequence[Sequence[Row]], show: Sequence[st
             line.insert(len(stubs), line.pop())
     truths = {row["true_value"] for row in rows}
     if len(truths) == 1 and None not in truths and first[0]["target"] not in first[0]["truth"]:
-        shared.append(f"true {first[0]['target']} = {first[0]['true_value']:.6g}")
-    design = result.manifest["design"]
-    source = "" if design["generator"] == design["family"] else f" fitted to data from {design['generator']}"
-    setting = "; ".join([f"{design['family']}{source}", *shared, f"{first[0]['replicates']} replicates"])
+        shared.append(sentence("true ", _name_of(result, first[0]), f" = {first[0]['true_value']:.6g}"))
     notes = [*_notes(rows, show, relative, result.manifest["keep"]), *search_notes(result.manifest)]
     if any(row["prior"] for row in first):
         notes.insert(
             0, " ".join(f"Prior{f' {i}' * (len(priors) > 1)}: {p}." for i, p in enumerate(priors, 1))
         )
-    title = f"{first[0]['target']}: {_bracketed([_in_words(name) for name in show])}. {setting}."
-    return Panel(title, header, groups, len(stubs) + labelled, notes)
+    notes = [*abbreviations(row["method"] for row in first), *notes]
+    title = _title(result, first[0], show, shared)
+    return Table(title, header, groups, len(stubs) + labelled, notes, flat_columns(rows))
 
 
-def panels(
-    result: StudyResult, show: Sequence[str], digits: int, most_columns: int | None = None
-) -> list[Panel]:
-    """The tables of a study. One with more than `most_columns` estimators is split evenly."""
+def _name_of(result: StudyResult, row: Row) -> str:
+    return target_name(row["target"], row["truth"] or result.manifest["design"]["shared"])
+
+
+def _title(result: StudyResult, row: Row, show: Sequence[str], shared: Sequence[str]) -> Typeset:
+    """Short for a terminal, and a sentence for a paper."""
+    design, measures = result.manifest["design"], _bracketed([in_words(name) for name in show])
+    source = "" if design["generator"] == design["family"] else f" fitted to data from {design['generator']}"
+    setting = joined_text([f"{design['family']}{source}", *shared, f"{row['replicates']} replicates"], "; ")
+    subject = f"{escaping.latex(measures[0].upper() + measures[1:])} of the estimates"
+    caption = f"{subject} of {as_latex(_name_of(result, row))}: {setting.latex}."
+    return Typeset(f"{row['target']}: {measures}. {setting}.", caption)
+
+
+def panels(result: StudyResult, show: Sequence[str], digits: int) -> list[Table]:
+    """A table for each target. The lines of a cell are its measures, then any robust ones and failures."""
     grids: dict[str, dict[int, list[Row]]] = {}
     for row in result.rows:
         grids.setdefault(row["target"], {}).setdefault(row["cell"], []).append(row)
-    found = []
-    for grid in grids.values():
-        count = len(grid[0])
-        width = math.ceil(count / math.ceil(count / (most_columns or count)))
-        for first in range(0, count, width):
-            found.append(
-                _panel(result, [line[first : first + width] for line in grid.values()], show, digits)
-            )
-    return found
+    return [_panel(result, list(grid.values()), show, digits) for grid in grids.values()]

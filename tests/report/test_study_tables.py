@@ -87,7 +87,7 @@ def test_latex_compiles_and_long_tables_are_split(result, troubled, tmp_path):
         command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", name]
         run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
         assert run.returncode == 0, run.stdout
-    assert table.count("\\toprule") == 9 and "Overfull" not in run.stdout and "too large" not in run.stdout
+    assert table.count("\\toprule") == 6 and "Overfull" not in run.stdout and "too large" not in run.stdout
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from sympy.printing.latex import LatexPrinter
 from gexp_jax.formulas.problem.setting import Setting
 from gexp_jax.formulas.symbolic.appendix import Line, product
 from gexp_jax.language.sympy_text import positive_first, to_text
+from gexp_jax.language.typesetting import latex_symbol
 
 _PLACES = {"low": "j-1", "up": "j"}
 _DATA = {
@@ -35,31 +35,13 @@ def text_of(line: Line) -> str:
     return "".join(_signed([to_text(term, line.name, ()) for term in line.terms]))
 
 
-def _letter(name: str) -> str:
-    """A user's symbol in mathematics. It is letters, digits, underscores and primes, and no command."""
-    greek = lambda c: (
-        unicodedata.name(c, "").lower().partition("greek small letter ")[2].replace("lamda", "lambda")
-    )
-    stem, _, subscript = name.partition("_")
-    stem = "lambda" if stem == "lam" else greek(stem[0]) + stem[1:] if stem and greek(stem[0]) else stem
-    text = str(sympy.latex(sympy.Symbol(stem or "x")))
-    text = (
-        rf"\mathit{{{text}}}"
-        if text.isalpha() and len(text) > 1
-        else f"{{{text}}}"
-        if "_" in text or "'" in text
-        else text
-    )
-    return text + f"_{{{subscript.replace('_', ',')}}}" * bool(subscript)
-
-
 class _LatexPrinter(LatexPrinter):
     def __init__(self, names: dict[str, str], limits: str) -> None:
         super().__init__({"ln_notation": True, "long_frac_ratio": 12})
         self.names, self.limits = names, limits
 
     def _print_Symbol(self, expr: Any, style: str = "plain") -> str:
-        return self.names.get(expr.name) or _letter(expr.name)
+        return self.names.get(expr.name) or latex_symbol(expr.name)
 
     def _print_log(self, expr: Any, exp: str | None = None) -> str:
         (argument,) = expr.args
@@ -142,16 +124,16 @@ def _left_side(line: Line, letters: Sequence[str]) -> str:
 
 def latex_of(lines: Sequence[Line], setting: Setting) -> str:
     """A sentence on the notation, and an `align*` environment. It needs the package amsmath."""
-    letters = [_letter(name) for name in setting.parameters]
+    letters = [latex_symbol(name) for name in setting.parameters]
     names = _DATA | {line.name: _left_side(line, letters) for line in lines}
     limits = {"complete": "_{i=1}^{n}", "grouped": "_{j=1}^{k}"}.get(setting.kind, "_{i=1}^{r}")
     printer = _LatexPrinter(names, limits)
     right = lambda line: _rows([printer.doprint(term).strip() for term in line.terms])
     rows = [f"{names[line.name]} &= " + " \\\\\n  &\\quad".join(right(line)) for line in lines]
-    notation = (
-        f"The parameters are $({', '.join(letters)})$, and $I$ is the observed information. The digits on "
-        r"$\ell$ count its derivatives in each parameter, and a parameter in a subscript marks a derivative."
-    )
+    notation = f"The parameters are $({', '.join(letters)})$, and $I$ is the observed information. "
+    if any(len(line.index) > 2 and not line.stem for line in lines):
+        notation += r"The digits on $\ell$ count its derivatives in each parameter. "
+    notation += "A parameter in a subscript marks a derivative."
     notation += " Cell $j$ runs from $a_{j-1}$ to $a_j$, and terms at $a_0 = 0$ are limits." * (
         setting.kind == "grouped"
     )
