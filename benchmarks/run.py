@@ -20,6 +20,7 @@ def main(names: list[str]) -> None:
     import covariates
     import first_answers
     import jax
+    import papers
     import safeguards
     import typed
 
@@ -32,6 +33,7 @@ def main(names: list[str]) -> None:
         workload.__name__: workload
         for workload in (
             *(typed.typed_study, typed.typed_batches, typed.missed_peaks, typed.typed_first_answers),
+            papers.whole_paper,
             *(
                 bayesian.bayesian_study,
                 bayesian.bayesian_ew,

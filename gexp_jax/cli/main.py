@@ -51,7 +51,7 @@ def _prepared(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _name in ("fit", "compare", "study", "verify", "derive", "check_gpu"):
+for _name in ("fit", "compare", "study", "paper", "verify", "derive", "check_gpu"):
     app.command()(_prepared(getattr(importlib.import_module(f"gexp_jax.cli.{_name}"), _name)))
 
 

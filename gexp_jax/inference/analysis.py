@@ -53,11 +53,11 @@ class Analysis(NamedTuple):
         return messages
 
 
-def _with_interval(estimate: Estimate, interval: Estimate) -> Estimate:
+def with_interval(estimate: Estimate, interval: Estimate) -> Estimate:
     return replace(estimate, lower=interval.lower, upper=interval.upper) if interval.usable else estimate
 
 
-def _with_spreads(posterior: Posterior, targets: Sequence[Target], losses: Sequence[Loss]) -> list[Estimate]:
+def with_spreads(posterior: Posterior, targets: Sequence[Target], losses: Sequence[Loss]) -> list[Estimate]:
     """Each estimate with the posterior s.d. as its `stderr`."""
     # To expand the square of an integral would double the wait for a command.
     quick = [t for t in targets if not isinstance(posterior, Approximation) or t.effort(posterior.model) == 1]
@@ -125,10 +125,10 @@ def analyse(
                 estimates += [replace(estimate, method=method.name) for estimate in found]
                 continue
             asked = {**wanted, **{n: n for n in result.parameters if n not in wanted}}
-            found = _with_spreads(result, list(map(result._target, asked.values())), list(scored.values()))
+            found = with_spreads(result, list(map(result._target, asked.values())), list(scored.values()))
             if kind:
                 ends = {label: result.interval(target, level, kind=kind) for label, target in asked.items()}
-                found = [_with_interval(estimate, ends[estimate.target]) for estimate in found]
+                found = [with_interval(estimate, ends[estimate.target]) for estimate in found]
             estimates += found
     return Analysis(
         fit, results, estimates, fitted_prior.label if any(method.bayesian for method in chosen) else None

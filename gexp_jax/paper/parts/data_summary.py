@@ -1,0 +1,65 @@
+"""A data set before any fit: its summary, and its total time on test."""
+
+import functools
+import math
+
+from gexp_jax.assess.descriptive import describe_sample
+from gexp_jax.data import bundled_data
+from gexp_jax.data.sample import Sample
+from gexp_jax.errors import DataError
+from gexp_jax.paper.blocks import Block, Content, FigureBlock, Job, Passage, TableBlock
+from gexp_jax.paper.outline import Places
+from gexp_jax.paper.paper_file import DataSet
+from gexp_jax.paper.parts.pdf_figures import as_pdf
+from gexp_jax.paper.parts.settings import Inputs, sample_of
+from gexp_jax.report.figures.diagnostics import ttt
+from gexp_jax.report.tables.table_model import Table, Typeset, as_columns, as_latex, number, with_zeros
+
+_COUNTS = {"n": Typeset("n", "$n$"), "failures": "Failures", "censored": "Censored"}
+_HEADINGS = {
+    **_COUNTS,
+    "minimum": "Min.",
+    "lower_quartile": Typeset("Q1", "$Q_1$"),
+    "median": "Median",
+    "upper_quartile": Typeset("Q3", "$Q_3$"),
+    "maximum": "Max.",
+    "mean": "Mean",
+    "sd": "s.d.",
+    "skewness": "Skewness",
+    "kurtosis": "Kurtosis",
+}
+
+
+def _table(data: DataSet, sample: Sample, digits: int) -> Table:
+    found = describe_sample(sample)
+    row = [number(value, 10) if key in _COUNTS else with_zeros(value, digits) for key, value in found.items()]
+    notes = []
+    if "censored" in found and "median" in found:
+        notes.append(
+            "The quartiles are those of the Kaplan-Meier curve, and the extremes include censored times."
+        )
+    if any(map(math.isnan, found.values())):
+        notes.append("A dash marks a statistic that these data do not determine.")
+    header = [_HEADINGS[key] for key in found]
+    return Table.of_rows(f"{data.name}: summary of the data.", header, [row], 1, notes, as_columns([found]))
+
+
+def _summary(data: DataSet, sample: Sample, source: str, remarks: list[str], digits: int) -> Content:
+    opening = as_latex(f"The sample has {sample.describe()}. {source}".strip())
+    blocks: list[Block] = [Passage(f"{data.slug}-data", opening)]
+    blocks.append(TableBlock.of(f"{data.slug}-summary", _table(data, sample, digits)))
+    try:
+        pdf = as_pdf([functools.partial(ttt, sample)])
+    except DataError as error:
+        return Content(blocks, warnings=[*remarks, f"There is no TTT plot. {error}"])
+    caption = f"{data.name}: scaled total time on test (Aarset, 1987). A constant hazard gives the diagonal."
+    return Content([*blocks, FigureBlock(f"{data.slug}-ttt", caption, pdf)], warnings=remarks)
+
+
+def summary(inputs: Inputs, places: Places) -> Job:
+    data = inputs["data"]
+    sample, remarks = sample_of(data, places)
+    is_bundled = data.file in bundled_data.names() and not (places.source / data.file).is_file()
+    source = bundled_data.source(data.file) if is_bundled else ""
+    names = [f"{data.slug}-summary", f"{data.slug}-ttt"]
+    return Job(names, functools.partial(_summary, data, sample, source, remarks, inputs["digits"]))
