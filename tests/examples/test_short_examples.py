@@ -73,3 +73,28 @@ def test_numpyro_model():
     draws = np.column_stack([found["draws"]["alpha"], found["draws"]["lam"]])
     assert np.all(abs(draws.mean(0) - maximum(loglik, [2, *found["true_rates"]])) < 0.6 * draws.std(0))
     assert np.all(draws.std(0) < 0.2 * draws.mean(0))
+
+
+@pytest.mark.slow
+def test_discrete_law():
+    found = run("discrete_law")
+
+    def loglik(scale, beta):
+        law = stats.weibull_min(beta, scale=scale)
+        return np.log(law.sf(found["counts"]) - law.sf(found["counts"] + 1)).sum()
+
+    scale, beta = maximum(loglik, [4, 1.5])
+    assert found["fit"].params == pytest.approx({"q": np.exp(-(scale**-beta)), "beta": beta}, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_bivariate_law():
+    found = run("bivariate_law")
+    x, y = found["pairs"].values()
+
+    def loglik(lam1, lam2, theta):
+        first, second = stats.expon(scale=1 / lam1), stats.expon(scale=1 / lam2)
+        copula = 1 + theta * (1 - 2 * first.cdf(x)) * (1 - 2 * second.cdf(y))
+        return np.log(first.pdf(x) * second.pdf(y) * copula).sum()
+
+    assert list(found["fit"].params.values()) == pytest.approx(maximum(loglik, [1, 2, 0.5]), rel=1e-5)
