@@ -21,7 +21,7 @@ def check_gpu(
     """
     import jax
 
-    from gexp_jax.report.tables.table_model import Table, number
+    from gexp_jax.report.tables.table_model import TextTable, number
     from gexp_jax.report.tables.terminal import print_tables
     from gexp_jax.studies.device_check import compare_with_cpu
 
@@ -40,6 +40,8 @@ def check_gpu(
             number(x, 3) for x in (row.cpu_seconds, row.seconds, row.cpu_seconds / row.seconds)
         ]
         lines = [[row.workload, "agree" if row.agrees else "DIFFER", *figures(row)] for row in rows]
-        print_tables([Table.of_rows("", ["study", "results", "CPU, s", "device, s", "speed-up"], lines, 2)])
+        print_tables(
+            [TextTable.of_rows("", ["study", "results", "CPU, s", "device, s", "speed-up"], lines, 2)]
+        )
     if not all(row.agrees for row in rows):
         raise typer.Exit(1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from gexp_jax.paper.blocks import Block, Content, FigureBlock, TableBlock
+from gexp_jax.paper.contents import Block, Content, FigureBlock, TableBlock
 from gexp_jax.paper.outline import APPENDIX, Part, versions
 from gexp_jax.paper.output_folder import MAIN
 from gexp_jax.paper.paper_file import PaperFile

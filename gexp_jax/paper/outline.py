@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import gexp_jax
 from gexp_jax.data.reading.text import MAX_FILE_BYTES
 from gexp_jax.language.calls import split_outside_brackets
-from gexp_jax.paper.blocks import Job
+from gexp_jax.paper.contents import Job
 from gexp_jax.paper.paper_file import DataSet, PaperFile
 
 LIBRARIES = {"jax": "JAX", "numpy": "NumPy", "scipy": "SciPy", "sympy": "SymPy", "matplotlib": "Matplotlib"}

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 from gexp_jax.atomic import write_atomically
 from gexp_jax.errors import SpecificationError
-from gexp_jax.paper.blocks import Content, from_json, to_json
+from gexp_jax.paper.contents import Content, from_json, to_json
 
 MAIN = "main.tex"
 
 _OUR_NAMES = re.compile(r"((tables|figures|text)/)?[a-z0-9-]+(\.new)?\.(tex|csv|pdf)")
 
 
-class Changes(NamedTuple):
+class FileChanges(NamedTuple):
     """Files by what became of them. `held_back` maps an edited file to the one that has its new version."""
 
     written: list[str]
@@ -117,7 +117,7 @@ class OutputFolder:
                     held_back[name], placed[_beside(name)] = _beside(name), content
         return placed, held_back
 
-    def update(self, files: Mapping[str, bytes]) -> Changes:
+    def update(self, files: Mapping[str, bytes]) -> FileChanges:
         """Writes the files that differ, and removes earlier ones that are unedited and unwanted."""
         self._digests = self._read_digests()
         placed, held_back = self._placed(files)
@@ -139,4 +139,4 @@ class OutputFolder:
         self._record(
             {name: self._digests[name] for name in self._digests if name in (*files, *left_over)} | new
         )
-        return Changes(written, held_back, removed, left_over)
+        return FileChanges(written, held_back, removed, left_over)

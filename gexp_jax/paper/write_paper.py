@@ -6,20 +6,20 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from gexp_jax.errors import AccuracyWarning, SpecificationError, StatusWarning, suggest
-from gexp_jax.paper.blocks import Content, Job, Passage
+from gexp_jax.paper.contents import Content, Job, Passage
 from gexp_jax.paper.document import files_of_paper
 from gexp_jax.paper.outline import Part, Places, fingerprint, parts_of
-from gexp_jax.paper.output_folder import Changes, OutputFolder
+from gexp_jax.paper.output_folder import FileChanges, OutputFolder
 from gexp_jax.paper.paper_file import PaperFile, read_paper_file
 from gexp_jax.progress import task
 from gexp_jax.studies.design.design_values import under
 
 
-class Outcome(NamedTuple):
+class PaperOutcome(NamedTuple):
     """The parts that were computed, what became of the files, and what the author should know."""
 
     computed: list[str]
-    changes: Changes
+    changes: FileChanges
     warnings: list[str]
 
 
@@ -53,7 +53,7 @@ def _computed(part: Part, job: Job) -> Content:
     return content._replace(warnings=[f"{part.name}: {message}" for message in messages])
 
 
-def write_paper(file: str, out: str, announce: Callable[[str], None] | None) -> Outcome:
+def write_paper(file: str, out: str, announce: Callable[[str], None] | None) -> PaperOutcome:
     """`announce` is told of each part as its work begins. Without it, no progress is shown either."""
     paper, folder = read_paper_file(file), OutputFolder(out)
     places, parts = Places(paper.folder, folder.path / "runs"), list(parts_of(paper))
@@ -73,4 +73,4 @@ def write_paper(file: str, out: str, announce: Callable[[str], None] | None) -> 
                 folder.keep_part(key, work)
             contents.append(work)
         changes = folder.update(files_of_paper(paper, parts, contents))
-    return Outcome(computed, changes, [message for content in contents for message in content.warnings])
+    return PaperOutcome(computed, changes, [message for content in contents for message in content.warnings])

@@ -11,7 +11,7 @@ from gexp_jax.data.sample import Sample
 from gexp_jax.families.family import Family
 from gexp_jax.report.footnotes import FAILURES, Footnotes, caveats_of
 from gexp_jax.report.paper_names import parameter_name
-from gexp_jax.report.tables.table_model import Table, Typeset, as_columns, decimals, number, with_zeros
+from gexp_jax.report.tables.table_model import TextTable, Typeset, as_columns, decimals, number, with_zeros
 from gexp_jax.status import Status
 
 Tests = Mapping[str, GoodnessOfFit]
@@ -50,7 +50,7 @@ def _flat_p_values(result: GoodnessOfFit | None) -> dict[str, float]:
     return {f"{name} {kind}": p for name, kinds in p_values(result).items() for kind, p in kinds.items()}
 
 
-def _p_value_tables(tests: Tests) -> Iterator[Table]:
+def _p_value_tables(tests: Tests) -> Iterator[TextTable]:
     """Its title says what the p-values are worth, and how to get better ones."""
     if not tests:
         return
@@ -70,14 +70,14 @@ def _p_value_tables(tests: Tests) -> Iterator[Table]:
         ]
         for family, p in found.items()
     ]
-    yield Table.of_rows(title, ["family", first, *columns], rows)
+    yield TextTable.of_rows(title, ["family", first, *columns], rows)
 
 
 def _figures(row: Ranked, keys: list[str]) -> list[str]:
     return [number(getattr(row, key), 4 if key in ("delta", *DISTANCES) else 7) for key in keys]
 
 
-def plain_tables(comparison: Comparison, tests: Tests) -> list[Table]:
+def plain_tables(comparison: Comparison, tests: Tests) -> list[TextTable]:
     """The ranking with its statuses, the other statistics, and the tests of fit."""
     criterion = comparison.criterion
     first = ["loglik", "aic" if criterion == "bic" else criterion, "bic", "delta"]
@@ -89,10 +89,10 @@ def plain_tables(comparison: Comparison, tests: Tests) -> list[Table]:
     others += [key for key in DISTANCES if any(not math.isnan(getattr(row, key)) for row in comparison)]
     rows = [[row.family, *_figures(row, others)] for row in comparison]
     return [
-        Table.of_rows(
+        TextTable.of_rows(
             f"Ranked by {criterion}; lower is better.", ["rank", "family", "status", "k", *first], ranks, 3
         ),
-        Table.of_rows(
+        TextTable.of_rows(
             "Other criteria, and distances from the data", ["family", *others], rows, 1, [comparison.note]
         ),
         *_p_value_tables(tests),
@@ -137,7 +137,7 @@ def comparison_numbers(comparison: Comparison, tests: Tests) -> dict[str, list[A
     return {**comparison._columns(), **{f"p {key}": values for key, values in as_columns(records).items()}}
 
 
-def criteria_table(comparison: Comparison, tests: Tests, digits: int) -> Table:
+def criteria_table(comparison: Comparison, tests: Tests, digits: int) -> TextTable:
     """A line for each family, from the best down. One whose search failed has no numbers."""
     shown = _UNDER_CENSORING if comparison.note else _DISTANCES
     distances = [key for key in shown if any(not math.isnan(getattr(row, key)) for row in comparison)]
@@ -160,7 +160,7 @@ def criteria_table(comparison: Comparison, tests: Tests, digits: int) -> Table:
         f"Information criteria and distances from the data, in order of {_CRITERIA[comparison.criterion]}."
     )
     notes = [note for note in (comparison.note, p_note) if note] + footnotes.notes
-    return Table.of_rows(title, header, rows, 1, notes, comparison_numbers(comparison, tests))
+    return TextTable.of_rows(title, header, rows, 1, notes, comparison_numbers(comparison, tests))
 
 
 def _parameter_records(row: Ranked, level: float) -> Iterator[dict[str, Any]]:
@@ -177,7 +177,7 @@ def interval_text(lower: Any, upper: Any, digits: int) -> str:
     return f"({with_zeros(lower, digits)}, {with_zeros(upper, digits)})"
 
 
-def estimates_table(comparison: Comparison, digits: int, level: float = 0.95) -> Table:
+def estimates_table(comparison: Comparison, digits: int, level: float = 0.95) -> TextTable:
     """A line for each parameter of each family."""
     footnotes, groups, records = Footnotes(), [], []
     for row in comparison:
@@ -193,4 +193,4 @@ def estimates_table(comparison: Comparison, digits: int, level: float = 0.95) ->
         groups.append(lines)
     header = ["Distribution", "Parameter", "Estimate", "s.e.", f"{100 * level:g}% interval"]
     title = "Maximum likelihood estimates, with standard errors and confidence intervals."
-    return Table(title, [header], groups, 2, footnotes.notes, as_columns(records))
+    return TextTable(title, [header], groups, 2, footnotes.notes, as_columns(records))

@@ -11,7 +11,7 @@ from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.methods import METHODS
 from gexp_jax.inference.results import Estimate
 from gexp_jax.report.paper_names import target_name
-from gexp_jax.report.tables.table_model import Table, as_columns, number
+from gexp_jax.report.tables.table_model import TextTable, as_columns, number
 
 
 def headline(analysis: Analysis) -> str:
@@ -35,7 +35,7 @@ def ridge_entries(fit: Fit | None) -> dict[str, Any]:
     return {"limit": limit and entry(limit), "peak": peak and entry(peak)}
 
 
-def ridge_tables(fits: Sequence[Fit]) -> list[Table]:
+def ridge_tables(fits: Sequence[Fit]) -> list[TextTable]:
     """The same as a table, if there is any."""
     rows = [
         [
@@ -50,7 +50,11 @@ def ridge_tables(fits: Sequence[Fit]) -> list[Table]:
         if own
     ]
     title = "Limits of ridges, and the highest interior maxima"
-    return [Table.of_rows(title, ["family", "point", "law", "parameters", "loglik"], rows, 4)] if rows else []
+    return (
+        [TextTable.of_rows(title, ["family", "point", "law", "parameters", "loglik"], rows, 4)]
+        if rows
+        else []
+    )
 
 
 def _cell(estimate: Estimate) -> str:
@@ -62,7 +66,7 @@ def _cell(estimate: Estimate) -> str:
     return number(estimate.value, 9) + (" (boundary)" if estimate.status == "boundary" else "")
 
 
-def tables(analysis: Analysis, level: float) -> list[Table]:
+def tables(analysis: Analysis, level: float) -> list[TextTable]:
     """Standard errors and intervals, then every method's estimates side by side."""
     found, percent = [], f"{100 * level:g}%"
     named = functools.partial(target_name, parameters=analysis.fit.model.parameters)
@@ -75,7 +79,9 @@ def tables(analysis: Analysis, level: float) -> list[Table]:
         ]
         header = ["target", "method", "estimate", "stderr", f"{percent} lower", f"{percent} upper"]
         by_likelihood = all(not METHODS[e.method].has_other_criterion for e in classical.values())
-        found.append(Table.of_rows("Maximum likelihood" if by_likelihood else "Estimates", header, rows, 2))
+        found.append(
+            TextTable.of_rows("Maximum likelihood" if by_likelihood else "Estimates", header, rows, 2)
+        )
     tests = {
         e.target: wald_test(e, analysis.fit.model.space) for e in classical.values() if e.method == "mle"
     }
@@ -83,7 +89,7 @@ def tables(analysis: Analysis, level: float) -> list[Table]:
         [name, number(z, 4), number(p, 3)] for name, (z, p) in tests.items() if "[" in name and z == z
     ]:
         found.append(
-            Table.of_rows(
+            TextTable.of_rows(
                 "Wald tests of the coefficients against 0", ["coefficient", "z", "p-value"], rows, 1
             )
         )
@@ -100,7 +106,7 @@ def tables(analysis: Analysis, level: float) -> list[Table]:
         }
         remark = f"; ± is the {' or '.join(sorted(kinds))} error, not a standard error" * bool(kinds)
         found.append(
-            Table.of_rows(
+            TextTable.of_rows(
                 f"Bayes estimates, prior {analysis.prior}{remark}",
                 ["target", "loss", *analysis.results],
                 rows,
@@ -115,11 +121,11 @@ def tables(analysis: Analysis, level: float) -> list[Table]:
             [named(name), *(number(spreads.get((name, m)), 4) for m in methods)]
             for name in dict.fromkeys(e.target for e in bayesian)
         ]
-        found.append(Table.of_rows("Posterior standard deviations", ["target", *methods], rows, 1))
+        found.append(TextTable.of_rows("Posterior standard deviations", ["target", *methods], rows, 1))
     if credible := {(e.target, e.method): e for e in bayesian if e.lower is not None}:
         rows = [[named(e.target), e.method, number(e.lower), number(e.upper)] for e in credible.values()]
         found.append(
-            Table.of_rows(
+            TextTable.of_rows(
                 "Credible intervals", ["target", "method", f"{percent} lower", f"{percent} upper"], rows, 2
             )
         )

@@ -16,7 +16,7 @@ from gexp_jax.atomic import unfinished_name, write_atomically
 from gexp_jax.errors import GexpError, SpecificationError
 from gexp_jax.progress import each
 from gexp_jax.report.tables.markup import as_html
-from gexp_jax.report.tables.table_model import Table
+from gexp_jax.report.tables.table_model import TextTable
 
 
 class Page(NamedTuple):
@@ -25,7 +25,7 @@ class Page(NamedTuple):
     title: str
     summary: Sequence[str]
     warnings: Sequence[str]
-    tables: Sequence[Table]
+    tables: Sequence[TextTable]
     figures: Sequence[tuple[str, Callable[..., Any]]]
     wide: bool = False
 

@@ -3,11 +3,11 @@
 from gexp_jax.errors import SpecificationError
 from gexp_jax.report.paper_names import abbreviations, loss_name, method_name, target_name
 from gexp_jax.report.study_layout import in_words, stub_columns
-from gexp_jax.report.tables.table_model import Table, joined_text, sentence
+from gexp_jax.report.tables.table_model import TextTable, joined_text, sentence
 from gexp_jax.studies.summary.method_ranks import MethodRanks
 
 
-def rank_table(ranks: MethodRanks) -> Table:
+def rank_table(ranks: MethodRanks) -> TextTable:
     if not ranks.methods:
         raise SpecificationError("No method has the same loss for every target, so none can be ranked.")
     stubs, shared = stub_columns(ranks.cells)
@@ -40,4 +40,4 @@ def rank_table(ranks: MethodRanks) -> Table:
     if ranks.has_failures:
         notes.append("Failed replicates are left out, so the methods are not all judged on the same samples.")
     title = "Ranks of the methods in each cell and overall, where 1 is the best."
-    return Table(title, header, groups, len(stubs), [*notes, *abbreviations(methods)], ranks._columns())
+    return TextTable(title, header, groups, len(stubs), [*notes, *abbreviations(methods)], ranks._columns())

@@ -18,7 +18,7 @@ from gexp_jax.report.study_layout import panels
 from gexp_jax.report.study_tables import check_options
 from gexp_jax.report.tables.markup import as_csv
 from gexp_jax.report.tables.table_formats import Format, written
-from gexp_jax.report.tables.table_model import Table, number, with_zeros
+from gexp_jax.report.tables.table_model import TextTable, number, with_zeros
 from gexp_jax.status import Status
 from gexp_jax.studies.summary.method_ranks import MethodRanks
 from gexp_jax.studies.summary.study_result import StudyResult
@@ -104,7 +104,7 @@ def _title_of(result: Any) -> str:
     return heading or ("" if model is None else f"Estimates for {model.name}.")
 
 
-def _tidy_table(result: Any, digits: int) -> Table:
+def _tidy_table(result: Any, digits: int) -> TextTable:
     columns = _columns_of(result)
     count = sum(map(len, columns.values()))
     if count > _MOST_ENTRIES:
@@ -118,11 +118,11 @@ def _tidy_table(result: Any, digits: int) -> Table:
             entries["target"] = [target_name(label, parameters) for label in entries["target"]]
         if "parameter" in entries:
             entries["parameter"] = list(map(parameter_name, entries["parameter"]))
-    table = Table.of_rows(_title_of(result), list(entries), zip(*entries.values()), 1, _notes_of(result))
+    table = TextTable.of_rows(_title_of(result), list(entries), zip(*entries.values()), 1, _notes_of(result))
     return table._replace(stubs=max([*table.text_columns[:3], False].index(False), 1))
 
 
-def _tables_of(result: Any, show: Sequence[str], digits: int) -> list[Table]:
+def _tables_of(result: Any, show: Sequence[str], digits: int) -> list[TextTable]:
     if isinstance(result, StudyResult):
         return panels(result, show or result.manifest["show"], digits)
     if isinstance(result, MethodRanks):

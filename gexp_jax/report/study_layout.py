@@ -15,7 +15,7 @@ from gexp_jax.report.paper_names import (
     target_name,
 )
 from gexp_jax.report.search_notes import search_notes
-from gexp_jax.report.tables.table_model import Table, Typeset, as_latex, decimals, joined_text, sentence
+from gexp_jax.report.tables.table_model import TextTable, Typeset, as_latex, decimals, joined_text, sentence
 from gexp_jax.studies.summary.study_result import Row, StudyResult, as_shown, flat_columns, scheme_label
 
 _STATUS_LETTERS = {
@@ -125,7 +125,7 @@ def _notes(rows: Sequence[Row], show: Sequence[str], relative: bool, keep: Seque
         yield f"Up to {lacking} replicates of an entry gave no interval."
 
 
-def _panel(result: StudyResult, grid: Sequence[Sequence[Row]], show: Sequence[str], digits: int) -> Table:
+def _panel(result: StudyResult, grid: Sequence[Sequence[Row]], show: Sequence[str], digits: int) -> TextTable:
     stubs, shared = stub_columns(list(map(as_shown, result.manifest["cells"])))
     rows, first = [row for line in grid for row in line], grid[0]
     priors = list(result.manifest["design"]["prior"])
@@ -167,7 +167,7 @@ def _panel(result: StudyResult, grid: Sequence[Sequence[Row]], show: Sequence[st
         )
     notes = [*abbreviations(row["method"] for row in first), *notes]
     title = _title(result, first[0], show, shared)
-    return Table(title, header, groups, len(stubs) + labelled, notes, flat_columns(rows))
+    return TextTable(title, header, groups, len(stubs) + labelled, notes, flat_columns(rows))
 
 
 def _name_of(result: StudyResult, row: Row) -> str:
@@ -184,7 +184,7 @@ def _title(result: StudyResult, row: Row, show: Sequence[str], shared: Sequence[
     return Typeset(f"{row['target']}: {measures}. {setting}.", caption)
 
 
-def panels(result: StudyResult, show: Sequence[str], digits: int) -> list[Table]:
+def panels(result: StudyResult, show: Sequence[str], digits: int) -> list[TextTable]:
     """A table for each target. The lines of a cell are its measures, then any robust ones and failures."""
     grids: dict[str, dict[int, list[Row]]] = {}
     for row in result.rows:

@@ -1,7 +1,7 @@
 """The verdicts on formulas, for a terminal."""
 
 from gexp_jax.formulas.verification import Check, Verification
-from gexp_jax.report.tables.table_model import Table, number
+from gexp_jax.report.tables.table_model import TextTable, number
 from gexp_jax.report.tables.terminal import print_tables
 
 
@@ -31,7 +31,9 @@ def print_verification(result: Verification) -> None:
         for c in result.checks
         if c.verdict != "helper"
     ]
-    print_tables([Table.of_rows("", ["formula", "should equal", "verdict", "", "points", "error"], rows, 4)])
+    print_tables(
+        [TextTable.of_rows("", ["formula", "should equal", "verdict", "", "points", "error"], rows, 4)]
+    )
     for check in result.checks:
         if not check.passed and check.verdict != "inherited":
             print(f"\n{check!r}")

@@ -8,6 +8,7 @@ import pytest
 
 import gexp_jax as gx
 from gexp_jax.report import page
+from gexp_jax.report.tables.table_model import TextTable
 
 
 class Read(HTMLParser):
@@ -76,12 +77,13 @@ def test_users_text_stays_text_and_a_refused_figure_is_explained(tmp_path):
         (text, lambda ax: gx.plots.hazard(curve, until=1.0, ax=ax)),
         (text, lambda ax: gx.plots.ttt(curve, ax=ax)),
     ]
-    table = page.PageTable(text, [[text]], [[text]], 1, [text])
+    table = TextTable.of_rows(text, [text], [[text]], 1, [text])
     page.write(tmp_path / "page.html", page.Page(text, [text], [text], [table], figures), text)
     found = Read(tmp_path / "page.html")
     assert "script" not in found.tags and "needs observations" in found.texts["p"][-1]
     assert all(
-        found.texts[tag] == [text] for tag in ("title", "h1", "h3", "th", "td", "li", "code", "figcaption")
+        found.texts[tag] == [text]
+        for tag in ("title", "h1", "caption", "th", "td", "li", "code", "figcaption")
     )
 
 

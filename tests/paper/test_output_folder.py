@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import gexp_jax as gx
 from gexp_jax.paper import output_folder
-from gexp_jax.paper.blocks import Content, FigureBlock, TableBlock
+from gexp_jax.paper.contents import Content, FigureBlock, TableBlock
 from gexp_jax.paper.output_folder import OutputFolder
-from gexp_jax.report.tables.table_model import Table, Typeset
+from gexp_jax.report.tables.table_model import TextTable, Typeset
 
 NAMES = ["main.tex", "tables/a.tex", "tables/b.csv"]
 RUNS = st.dictionaries(st.sampled_from(NAMES), st.sampled_from([b"1", b"2", b"3"]))
@@ -62,7 +62,7 @@ def test_files_of_an_interrupted_run_do_not_count_as_edited(tmp_path, monkeypatc
 
 
 def test_a_part_is_kept_whole_or_not_at_all(tmp_path):
-    folder, table = OutputFolder(tmp_path), Table.of_rows(Typeset("a", "$a$"), ["b"], [["1"]])
+    folder, table = OutputFolder(tmp_path), TextTable.of_rows(Typeset("a", "$a$"), ["b"], [["1"]])
     folder.keep_part("key", Content([TableBlock.of("t", table), FigureBlock("f", "c", b"\x00\xff")]))
     kept, figure = folder.finished_part("key").blocks
     assert kept.table.title.latex == "$a$" and kept.table.rows == [["1"]] and figure.pdf == b"\x00\xff"

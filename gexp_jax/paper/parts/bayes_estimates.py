@@ -3,7 +3,10 @@
 import functools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from gexp_jax.data.sample import Sample
 from gexp_jax.families.family import Family
@@ -13,7 +16,7 @@ from gexp_jax.inference.results import Estimate
 from gexp_jax.model.density import bind_prior
 from gexp_jax.model.losses import as_loss
 from gexp_jax.model.targets.target import Target
-from gexp_jax.paper.blocks import Content, Job, TableBlock
+from gexp_jax.paper.contents import Content, Job, TableBlock
 from gexp_jax.paper.outline import Places
 from gexp_jax.paper.parts.fits import record_of
 from gexp_jax.paper.parts.settings import (
@@ -29,7 +32,7 @@ from gexp_jax.paper.parts.settings import (
 from gexp_jax.report.comparison_tables import interval_text
 from gexp_jax.report.footnotes import Footnotes
 from gexp_jax.report.paper_names import loss_name, target_name
-from gexp_jax.report.tables.table_model import Table, as_columns, as_latex, with_zeros
+from gexp_jax.report.tables.table_model import TextTable, as_columns, as_latex, with_zeros
 from gexp_jax.status import Status
 from gexp_jax.studies.design.design_values import under
 
@@ -67,6 +70,13 @@ def _fact(bayes: BayesSettings, seed: int) -> str:
     return as_latex(f"{fact} Each posterior expectation was checked numerically to be finite.")
 
 
+def _unless_lost(estimate: Estimate) -> Estimate:
+    """Exactly 0 from a posterior with a spread is the reciprocal of an expectation beyond floating point."""
+    if estimate.value == 0 and estimate.stderr is not None and estimate.stderr > 0:
+        return replace(estimate, code=np.int8(Status.NOT_CONVERGED.code))  # type: ignore[arg-type]
+    return estimate
+
+
 def _estimates(
     inputs: Inputs, bayes: BayesSettings, family: Family, sample: Sample, targets: list[Target]
 ) -> tuple[list[list[Estimate]], str]:
@@ -74,7 +84,7 @@ def _estimates(
     key = {"key": inputs["seed"]} if bayes.method.random else {}
     posterior = bayes.method(family, sample, prior=bayes.prior, **key, **bayes.options)
     found = iter(with_spreads(posterior, targets, list(map(as_loss, bayes.losses))))
-    rows = [[next(found) for _ in bayes.losses] for _ in targets]
+    rows = [[_unless_lost(next(found)) for _ in bayes.losses] for _ in targets]
     if not isinstance(posterior, Approximation):
         intervals = [posterior.interval(target, level_of(inputs), kind=bayes.interval) for target in targets]
         rows = [[with_interval(estimate, ends) for estimate in row] for row, ends in zip(rows, intervals)]
@@ -128,7 +138,7 @@ def _bayes(
         notes.append(f"The largest Monte Carlo s.e. is {100 * max(errors):.2g}% of its estimate.")
     numbers = {"sd" if key == "stderr" else key: values for key, values in as_columns(records).items()}
     title = f"{data.name}: Bayes estimates for the {family.name} distribution, under each loss."
-    table = Table(title, [header], groups, 2, [*notes, *footnotes.notes], numbers)
+    table = TextTable(title, [header], groups, 2, [*notes, *footnotes.notes], numbers)
     return Content([TableBlock.of(f"{data.slug}-bayes", table)], [_fact(bayes, inputs["seed"])], warnings)
 
 

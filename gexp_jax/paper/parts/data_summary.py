@@ -7,13 +7,13 @@ from gexp_jax.assess.descriptive import describe_sample
 from gexp_jax.data import bundled_data
 from gexp_jax.data.sample import Sample
 from gexp_jax.errors import DataError
-from gexp_jax.paper.blocks import Block, Content, FigureBlock, Job, Passage, TableBlock
+from gexp_jax.paper.contents import Block, Content, FigureBlock, Job, Passage, TableBlock
 from gexp_jax.paper.outline import Places
 from gexp_jax.paper.paper_file import DataSet
 from gexp_jax.paper.parts.pdf_figures import as_pdf
 from gexp_jax.paper.parts.settings import Inputs, sample_of
 from gexp_jax.report.figures.diagnostics import ttt
-from gexp_jax.report.tables.table_model import Table, Typeset, as_columns, as_latex, number, with_zeros
+from gexp_jax.report.tables.table_model import TextTable, Typeset, as_columns, as_latex, number, with_zeros
 
 _COUNTS = {"n": Typeset("n", "$n$"), "failures": "Failures", "censored": "Censored"}
 _HEADINGS = {
@@ -30,7 +30,7 @@ _HEADINGS = {
 }
 
 
-def _table(data: DataSet, sample: Sample, digits: int) -> Table:
+def _table(data: DataSet, sample: Sample, digits: int) -> TextTable:
     found = describe_sample(sample)
     row = [number(value, 10) if key in _COUNTS else with_zeros(value, digits) for key, value in found.items()]
     notes = []
@@ -41,7 +41,9 @@ def _table(data: DataSet, sample: Sample, digits: int) -> Table:
     if any(map(math.isnan, found.values())):
         notes.append("A dash marks a statistic that these data do not determine.")
     header = [_HEADINGS[key] for key in found]
-    return Table.of_rows(f"{data.name}: summary of the data.", header, [row], 1, notes, as_columns([found]))
+    return TextTable.of_rows(
+        f"{data.name}: summary of the data.", header, [row], 1, notes, as_columns([found])
+    )
 
 
 def _summary(data: DataSet, sample: Sample, source: str, remarks: list[str], digits: int) -> Content:

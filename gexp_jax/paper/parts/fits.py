@@ -16,7 +16,7 @@ from gexp_jax.inference.methods import MLE
 from gexp_jax.inference.results import Estimate
 from gexp_jax.model.binding import bind
 from gexp_jax.model.targets.target import Target
-from gexp_jax.paper.blocks import Block, Content, FigureBlock, Job, TableBlock
+from gexp_jax.paper.contents import Block, Content, FigureBlock, Job, TableBlock
 from gexp_jax.paper.outline import Places
 from gexp_jax.paper.parts.pdf_figures import MOST_CURVES, as_pdf
 from gexp_jax.paper.parts.settings import (
@@ -32,7 +32,7 @@ from gexp_jax.report.comparison_tables import criteria_table, estimates_table, t
 from gexp_jax.report.figures import lifetimes
 from gexp_jax.report.footnotes import Footnotes, caveats_of
 from gexp_jax.report.paper_names import abbreviations, method_name, target_name
-from gexp_jax.report.tables.table_model import Table, as_columns, sentence, with_zeros
+from gexp_jax.report.tables.table_model import TextTable, as_columns, sentence, with_zeros
 from gexp_jax.status import Status
 from gexp_jax.studies.design.design_values import under
 from gexp_jax.studies.design.estimators import ChosenMethod
@@ -66,7 +66,7 @@ def _curves(
     return f"{name}: fitted densities (left) and survival functions (right), over the data.{remark}", pdf
 
 
-def _titled(table: Table, name: str) -> Table:
+def _titled(table: TextTable, name: str) -> TextTable:
     return table._replace(title=f"{name}: {table.title[0].lower()}{table.title[1:]}")
 
 
@@ -156,7 +156,7 @@ def _estimators(
     header = ["Method", *(target_name(label, family.parameters) for label in targets)]
     title = f"{data.name}: estimates (standard errors) for the {family.name} distribution, by each method."
     notes = [*abbreviations(chosen.label for chosen in methods), *footnotes.notes]
-    table = Table.of_rows(title, header, rows, 1, notes, as_columns(records))
+    table = TextTable.of_rows(title, header, rows, 1, notes, as_columns(records))
     return Content([TableBlock.of(f"{data.slug}-methods", table)], list(_facts(methods, inputs)))
 
 

@@ -7,7 +7,7 @@ from gexp_jax.errors import SpecificationError
 from gexp_jax.families.family import Family
 from gexp_jax.formulas.derivation import score_and_information
 from gexp_jax.formulas.problem.setting import make_setting
-from gexp_jax.paper.blocks import Content, Job, Passage
+from gexp_jax.paper.contents import Content, Job, Passage
 from gexp_jax.paper.outline import Places
 from gexp_jax.paper.parts.settings import Inputs, family_of, rivals_of
 from gexp_jax.report.equations import CDF, DENSITY, displayed, domain_of, equations_of

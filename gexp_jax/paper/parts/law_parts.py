@@ -9,14 +9,14 @@ import numpy as np
 
 from gexp_jax import properties as measures
 from gexp_jax.families.family import Family
-from gexp_jax.paper.blocks import Content, FigureBlock, Job, TableBlock
+from gexp_jax.paper.contents import Content, FigureBlock, Job, TableBlock
 from gexp_jax.paper.outline import Places
 from gexp_jax.paper.parts.pdf_figures import MOST_CURVES, as_pdf
 from gexp_jax.paper.parts.settings import Inputs, family_of, points_of
 from gexp_jax.report.figures import canvas, lifetimes
 from gexp_jax.report.footnotes import Footnotes
 from gexp_jax.report.paper_names import parameter_name
-from gexp_jax.report.tables.table_model import Table, Typeset, sentence, with_zeros
+from gexp_jax.report.tables.table_model import TextTable, Typeset, sentence, with_zeros
 
 Points = list[dict[str, float]]
 
@@ -98,7 +98,7 @@ def _entry(value: Any, has_mean: bool, footnotes: Footnotes, digits: int) -> str
 
 def _table(
     family: Family, points: Points, wanted: Mapping[str, Any], title: str, note: str, digits: int
-) -> Table:
+) -> TextTable:
     params, footnotes = _as_arrays(points), Footnotes()
     columns = {key: function(family, params) for key, (_, function) in wanted.items()}
     has_mean, rows = ~np.isinf(measures.mean(family, params)), []
@@ -110,7 +110,7 @@ def _table(
         f"parameter {name}" if name in columns else name: values for name, values in params.items()
     }
     caption = sentence(title, f" of the {family.name} distribution.")
-    return Table.of_rows(caption, header, rows, len(params), [note, *footnotes.notes], numbers | columns)
+    return TextTable.of_rows(caption, header, rows, len(params), [note, *footnotes.notes], numbers | columns)
 
 
 def _properties(family: Family, points: Points, digits: int) -> Content:

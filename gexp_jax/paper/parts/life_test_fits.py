@@ -11,7 +11,7 @@ from gexp_jax.families.family import Family
 from gexp_jax.inference.frequentist.mle import mle
 from gexp_jax.model.binding import bind
 from gexp_jax.model.targets.target import Target
-from gexp_jax.paper.blocks import Content, Job, TableBlock
+from gexp_jax.paper.contents import Content, Job, TableBlock
 from gexp_jax.paper.outline import Places
 from gexp_jax.paper.parts.fits import ON_LIKELIHOOD, record_of
 from gexp_jax.paper.parts.settings import (
@@ -25,7 +25,7 @@ from gexp_jax.paper.parts.settings import (
 from gexp_jax.report.comparison_tables import interval_text
 from gexp_jax.report.footnotes import Footnotes, caveats_of
 from gexp_jax.report.paper_names import scheme_name, target_name
-from gexp_jax.report.tables.table_model import Table, as_columns, number, sentence, with_zeros
+from gexp_jax.report.tables.table_model import TextTable, as_columns, number, sentence, with_zeros
 from gexp_jax.studies.design.cells import describe_scheme
 from gexp_jax.studies.design.design_values import under
 from gexp_jax.studies.summary.study_result import scheme_label
@@ -47,7 +47,7 @@ def _plans(samples: Samples) -> list[str]:
     ]
 
 
-def _samples_table(name: str, samples: Samples) -> Table:
+def _samples_table(name: str, samples: Samples) -> TextTable:
     groups, records, notes = [], [], _plans(samples)
     for label, sample in samples.items():
         times = [number(time, 8) for time in np.sort(sample.times)[:_MOST_TIMES]] or ["-"]
@@ -63,12 +63,12 @@ def _samples_table(name: str, samples: Samples) -> Table:
             notes.append(f"Only the first {_MOST_TIMES} failures of {label} are listed.")
     header = ["Sample", "Times", *[""] * (_TIMES_IN_LINE - 1)]
     title = f"{name}: the failure times that each life test sees, in order along the lines."
-    return Table(title, [header], groups, 1, notes, as_columns(records))
+    return TextTable(title, [header], groups, 1, notes, as_columns(records))
 
 
 def _estimates_table(
     inputs: Inputs, family: Family, samples: Samples, targets: Mapping[str, Target]
-) -> Table:
+) -> TextTable:
     digits, level, footnotes = inputs["digits"], level_of(inputs), Footnotes()
     groups, records = [], []
     for label, sample in samples.items():
@@ -86,7 +86,7 @@ def _estimates_table(
     header = ["Sample", "Quantity", "Estimate", "s.e.", f"{100 * level:g}% interval"]
     subject = f"maximum likelihood estimates for the {family.name} distribution"
     title = f"{inputs['data'].name}: {subject}, under each life test."
-    return Table(title, [header], groups, 2, footnotes.notes, as_columns(records))
+    return TextTable(title, [header], groups, 2, footnotes.notes, as_columns(records))
 
 
 def _life_tests(inputs: Inputs, family: Family, samples: Samples, targets: Mapping[str, Target]) -> Content:

@@ -24,7 +24,7 @@ from gexp_jax.model.priors.prior import Prior
 from gexp_jax.model.targets.target import Target
 from gexp_jax.numerics.arguments import PROBABILITY, one_of, plain_number, whole_number
 from gexp_jax.numerics.constraints import positive
-from gexp_jax.paper.blocks import Content, Job
+from gexp_jax.paper.contents import Content, Job
 from gexp_jax.paper.outline import Places
 from gexp_jax.paper.paper_file import MOST_VALUES, DataSet, check_keys, checked_text
 from gexp_jax.report.paper_names import built_in_name

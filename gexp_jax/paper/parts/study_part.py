@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 from pathlib import Path
 
-from gexp_jax.paper.blocks import Content, Job, TableBlock
+from gexp_jax.paper.contents import Content, Job, TableBlock
 from gexp_jax.paper.outline import Places, fingerprint
 from gexp_jax.paper.paper_file import check_keys, slugs
 from gexp_jax.paper.parts.settings import Inputs, family_of

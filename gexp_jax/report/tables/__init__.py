@@ -1,1 +1,1 @@
-"""One model of a table, and a writer of it for each format. Nothing here imports JAX."""
+"""One model of a table, and a writer of it for each format."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from gexp_jax.report import escaping
-from gexp_jax.report.tables.table_model import MARKS, Line, Table, Typeset, as_latex, side_by_side
+from gexp_jax.report.tables.table_model import MARKS, Line, TextTable, Typeset, as_latex, side_by_side
 
 
 class TextBlock(NamedTuple):
@@ -102,7 +102,7 @@ def _evenly_split(widths: Sequence[float], stubs: int, room: float) -> list[list
     return parts
 
 
-def _columns_of(table: Table, room: float) -> _Columns:
+def _columns_of(table: TextTable, room: float) -> _Columns:
     """Words are folded if the table then fits whole. Otherwise it is split, and only long ones are."""
     natural = [max(map(_width, column)) for column in zip(*table.header, *table.rows)]
     is_text = table.text_columns
@@ -122,7 +122,7 @@ def _columns_of(table: Table, room: float) -> _Columns:
     return _Columns(widths, _evenly_split(widths, stubs, room))
 
 
-def _pages(table: Table, columns: _Columns, most: int) -> Iterator[list[Sequence[Line]]]:
+def _pages(table: TextTable, columns: _Columns, most: int) -> Iterator[list[Sequence[Line]]]:
     page: list[Sequence[Line]] = []
     used = 0
     for group in table.groups:
@@ -136,7 +136,7 @@ def _pages(table: Table, columns: _Columns, most: int) -> Iterator[list[Sequence
 
 
 def _tabular(
-    table: Table, page: Sequence[Sequence[Line]], columns: _Columns, part: Sequence[int], room: float
+    table: TextTable, page: Sequence[Sequence[Line]], columns: _Columns, part: Sequence[int], room: float
 ) -> list[str]:
     is_text = table.text_columns
 
@@ -158,7 +158,7 @@ def _tabular(
     return [*lines, f"\\end{{{kind}}}\\par\\smallskip"]
 
 
-def _floats(table: Table, block: TextBlock) -> Iterator[list[str]]:
+def _floats(table: TextTable, block: TextBlock) -> Iterator[list[str]]:
     """The tabulars of each float. The parts of a wide table share one if they fit a page together."""
     columns = _columns_of(table, block.width)
     pages = list(_pages(table, columns, block.lines))
@@ -169,7 +169,7 @@ def _floats(table: Table, block: TextBlock) -> Iterator[list[str]]:
         yield [line for tabular in tabulars[first : first + together] for line in tabular]
 
 
-def as_latex_table(table: Table, block: TextBlock = ARTICLE, label: str = "") -> str:
+def as_latex_table(table: TextTable, block: TextBlock = ARTICLE, label: str = "") -> str:
     """One float, or several with the same number. `label` is not escaped."""
     notes = " ".join(map(as_latex, table.notes))
     texts = []

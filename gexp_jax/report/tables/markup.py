@@ -7,14 +7,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gexp_jax.report import escaping
-from gexp_jax.report.tables.table_model import Line, Table
+from gexp_jax.report.tables.table_model import Line, TextTable
 
 
-def _one_header(table: Table) -> list[str]:
+def _one_header(table: TextTable) -> list[str]:
     return [", ".join(filter(None, column)) for column in zip(*table.header)]
 
 
-def as_markdown(table: Table) -> str:
+def as_markdown(table: TextTable) -> str:
     lines = [list(map(escaping.markdown, line)) for line in (_one_header(table), *table.rows)]
     widths, is_text = [max(2, *map(len, column)) for column in zip(*lines)], table.text_columns
     rule = [":".ljust(width, "-") if left else ":".rjust(width, "-") for width, left in zip(widths, is_text)]
@@ -36,7 +36,7 @@ def _html_rows(lines: Sequence[Line], tag: str, is_text: Sequence[bool]) -> list
     return [f"<tr>{''.join(row)}</tr>" for row in cells]
 
 
-def as_html(table: Table) -> str:
+def as_html(table: TextTable) -> str:
     is_text = table.text_columns
     caption = [f"<caption>{escaping.html(table.title)}</caption>"] if table.title else []
     head = ["<thead>", *_html_rows(table.header, "th", is_text), "</thead>"]

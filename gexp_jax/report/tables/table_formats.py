@@ -5,12 +5,12 @@ from typing import Literal
 
 from gexp_jax.report.tables.latex_table import as_latex_table
 from gexp_jax.report.tables.markup import as_html, as_markdown
-from gexp_jax.report.tables.table_model import Table
+from gexp_jax.report.tables.table_model import TextTable
 from gexp_jax.report.tables.terminal import as_text
 
 Format = Literal["terminal", "markdown", "latex", "html", "csv"]
 
-_WRITERS: dict[str, Callable[[Table], str]] = {
+_WRITERS: dict[str, Callable[[TextTable], str]] = {
     "terminal": as_text,
     "markdown": as_markdown,
     "latex": as_latex_table,
@@ -18,6 +18,6 @@ _WRITERS: dict[str, Callable[[Table], str]] = {
 }
 
 
-def written(tables: Sequence[Table], format: str) -> str:
+def written(tables: Sequence[TextTable], format: str) -> str:
     """In any format but CSV, which holds one set of tidy columns however many tables show them."""
     return "\n\n".join(map(_WRITERS[format], tables)) + "\n"

@@ -1,4 +1,4 @@
-"""`Table`: what every table holds, whether it goes to a terminal, a page or a paper."""
+"""`TextTable`: what every table holds, whether it goes to a terminal, a page or a paper."""
 
 import math
 import re
@@ -52,7 +52,7 @@ def sentence(*parts: str) -> Typeset:
     return joined_text(parts)
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Unescaped text. The first `stubs` columns say what a line is about, and are repeated if it is split.
 
     The lines of a group stay together. `numbers` holds the same results as tidy columns, at full precision.
@@ -74,7 +74,7 @@ class Table(NamedTuple):
         stubs: int = 1,
         notes: Sequence[str] = (),
         numbers: Mapping[str, Sequence[Any]] | None = None,
-    ) -> "Table":
+    ) -> "TextTable":
         """With one line of header, and no lines that must stay together."""
         return cls(title, [header], [[row] for row in rows], stubs, notes, numbers)
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from rich.cells import cell_len, chop_cells
 
 from gexp_jax.report import escaping
-from gexp_jax.report.tables.table_model import MARKS, Line, Table, side_by_side
+from gexp_jax.report.tables.table_model import MARKS, Line, TextTable, side_by_side
 
 WIDTH = 80
 _GAP = 2
@@ -36,7 +36,7 @@ def _marks_hung(lines: Sequence[Line]) -> list[list[str]]:
     return [[text + " " * (room - _marks_in(text)) for text, room in zip(line, most)] for line in lines]
 
 
-def _widths(lines: Sequence[Line], table: Table, room: int) -> list[int]:
+def _widths(lines: Sequence[Line], table: TextTable, room: int) -> list[int]:
     """Stubs of words are narrowed until any one column of numbers fits beside them."""
     widths = [max(map(cell_len, column)) for column in zip(*lines)]
     foldable = [j for j, is_text in enumerate(table.text_columns[: table.stubs]) if is_text]
@@ -58,7 +58,7 @@ def _set(line: Line, columns: Sequence[int], widths: Sequence[int], is_text: Seq
         yield (" " * _GAP).join(cells).rstrip()
 
 
-def as_text(table: Table, room: int = WIDTH, rule: str = "-") -> str:
+def as_text(table: TextTable, room: int = WIDTH, rule: str = "-") -> str:
     lines = _marks_hung([list(map(escaping.plain, line)) for line in (*table.header, *table.rows)])
     header, body = lines[: len(table.header)], lines[len(table.header) :]
     widths, is_text = _widths(lines, table, room), table.text_columns
@@ -87,6 +87,6 @@ def print_text(text: str) -> None:
     print(folded(text, _room()))
 
 
-def print_tables(tables: Iterable[Table]) -> None:
+def print_tables(tables: Iterable[TextTable]) -> None:
     has_lines = str(getattr(sys.stdout, "encoding", None) or "utf").lower().startswith("utf")
     print("\n\n".join(as_text(table, _room(), "─" if has_lines else "-") for table in tables))

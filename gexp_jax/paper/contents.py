@@ -5,16 +5,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from gexp_jax.report.tables.markup import as_csv
-from gexp_jax.report.tables.table_model import Table, Typeset
+from gexp_jax.report.tables.table_model import TextTable, Typeset
 
 
 class TableBlock(NamedTuple):
     name: str
-    table: Table
+    table: TextTable
     csv: str
 
     @classmethod
-    def of(cls, name: str, table: Table) -> "TableBlock":
+    def of(cls, name: str, table: TextTable) -> "TableBlock":
         return cls(name, table._replace(numbers=None), as_csv(table.numbers or {}))
 
 
@@ -47,7 +47,7 @@ class Job(NamedTuple):
     run: Callable[[], Content]
 
 
-_RECORDS = {kind.__name__: kind for kind in (Table, TableBlock, FigureBlock, Passage, Content)}
+_RECORDS = {kind.__name__: kind for kind in (TextTable, TableBlock, FigureBlock, Passage, Content)}
 
 
 def to_json(value: Any) -> Any:
