@@ -168,7 +168,7 @@ class Crossings:
             new = np.where(done, odds, np.where((new >= low) & (new <= high), new, (low + high) / 2))
             moved = (1 - level) / (1 + np.exp(-new))
             ends = ends + np.nan_to_num((moved - tail)[:, None] / density)
-            done |= ~(abs(new - odds) * (1 - level) > self.step)
+            done |= ~(abs(new - odds) > self.step)
             odds, tail = new, moved
             if done.all():
                 break

@@ -86,3 +86,28 @@ def test_blackjax_kernel():
 def test_optax_loop():
     found = run("optax_loop")
     assert found["found"] == pytest.approx(found["fit"].params, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_discrete_law():
+    found = run("discrete_law")
+
+    def loglik(scale, beta):
+        law = stats.weibull_min(beta, scale=scale)
+        return np.log(law.sf(found["counts"]) - law.sf(found["counts"] + 1)).sum()
+
+    scale, beta = maximum(loglik, [4, 1.5])
+    assert found["fit"].params == pytest.approx({"q": np.exp(-(scale**-beta)), "beta": beta}, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_bivariate_law():
+    found = run("bivariate_law")
+    x, y = found["pairs"].values()
+
+    def loglik(lam1, lam2, theta):
+        first, second = stats.expon(scale=1 / lam1), stats.expon(scale=1 / lam2)
+        copula = 1 + theta * (1 - 2 * first.cdf(x)) * (1 - 2 * second.cdf(y))
+        return np.log(first.pdf(x) * second.pdf(y) * copula).sum()
+
+    assert list(found["fit"].params.values()) == pytest.approx(maximum(loglik, [1, 2, 0.5]), rel=1e-5)

@@ -115,7 +115,8 @@ def _usual_peak(candidates: _Candidates) -> np.ndarray:
 
 def _covering(places: np.ndarray, weights: np.ndarray, reach: np.ndarray, most: int) -> list[int]:
     """Greedily, the places that serve the most weight of those that are not served yet."""
-    serves, unserved, chosen = _distances(places, places) < reach, weights, []
+    serves, unserved = _distances(places, places) < reach, weights
+    chosen: list[int] = []
     while unserved.any() and len(chosen) < most:
         chosen.append(int(np.argmax(serves @ unserved)))
         unserved = unserved * ~serves[chosen[-1]]

@@ -1,13 +1,13 @@
 """What a sample says without a family: the product-limit estimate, at the times where it is known."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gexp_jax.assess.kaplan_meier import KaplanMeier, kaplan_meier
 from gexp_jax.data.sample import Sample
-from gexp_jax.errors import DataError, StatusWarning
+from gexp_jax.errors import DataError
+from gexp_jax.status import silencing
 
 
 class Empirical(NamedTuple):
@@ -52,7 +52,7 @@ def empirical(sample: Sample, level: Any = 0.95) -> Empirical:
     if np.any(np.searchsorted(known, upper[cells]) - np.searchsorted(known, lower[cells]) > 1):
         raise DataError("the censoring intervals overlap other observations")
     at_ends = Sample(np.where(failed, upper, lower), event=failed, count=table["count"], entry=table["entry"])
-    with warnings.catch_warnings(action="ignore", category=StatusWarning):
+    with silencing():
         curve = kaplan_meier(at_ends, level=level)
     if curve.status != "ok":
         raise DataError("there is a time at which no unit is at risk, though more enter later")

@@ -1,6 +1,5 @@
 """Fits, posteriors and fully specified families, all seen as curves over time with a status."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from gexp_jax import status
 from gexp_jax.assess.comparison import Comparison
 from gexp_jax.assess.fitting import single_sample
 from gexp_jax.data.sample import Sample
-from gexp_jax.errors import DataError, SpecificationError, StatusWarning
+from gexp_jax.errors import DataError, SpecificationError
 from gexp_jax.families.family import Family
 from gexp_jax.inference.bayes.machinery.posterior import Posterior
 from gexp_jax.inference.maximum.fit_result import Fit
@@ -20,7 +19,7 @@ from gexp_jax.numerics.constraints import interval, positive
 from gexp_jax.numerics.pytree import Array, pytree
 from gexp_jax.numerics.special import log1mexp
 from gexp_jax.report.figures import canvas
-from gexp_jax.status import Status
+from gexp_jax.status import Status, silencing
 
 Source = Fit | Posterior | Family
 Sources = Source | Comparison | Sequence[Source] | Mapping[str, Source]
@@ -100,7 +99,7 @@ class Fitted(NamedTuple):
         from scipy.interpolate import PchipInterpolator
 
         few = times[(np.linspace(0, 1, _QUANTILE_POINTS) * (len(times) - 1)).round().astype(int)]
-        with warnings.catch_warnings(action="ignore", category=StatusWarning):
+        with silencing():
             found = self.source.interval(_curve(what, few, start), level)
         if (good := found.code == status.OK).sum() < 2:
             return None

@@ -1,6 +1,5 @@
 """One quantity at a time: its profile likelihood, its marginal posteriors and its trace."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from gexp_jax.errors import SpecificationError, StatusWarning
+from gexp_jax.errors import SpecificationError
 from gexp_jax.inference.bayes.machinery.posterior import Posterior
 from gexp_jax.inference.bayes.sampling.chains import ChainPosterior
 from gexp_jax.inference.bayes.sampling.draws import SampledPosterior
@@ -16,6 +15,7 @@ from gexp_jax.inference.frequentist.profile import profile as profile_of
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.model.targets.target import Target, TargetLike
 from gexp_jax.report.figures import canvas, fitted
+from gexp_jax.status import silencing
 
 _POINTS = 120
 
@@ -47,7 +47,7 @@ def profile(
     'α'
     """
     fitted.require_single(fit, Fit, "the result of gx.mle")
-    with warnings.catch_warnings(action="ignore", category=StatusWarning):
+    with silencing():
         found = profile_of(fit, parameter, level=level, values=values)
     ends, order = found.interval, np.argsort(found.values)
     ax, labels = canvas.axes(ax), (canvas.symbol(parameter), "Profile log-likelihood")
@@ -74,7 +74,7 @@ def profile(
 
 def _range(posteriors: Sequence[Posterior], target: Target) -> tuple[float, float] | None:
     """A range that holds the bulk of every posterior that has one."""
-    with warnings.catch_warnings(action="ignore", category=StatusWarning):
+    with silencing():
         intervals = [p.interval(target, 0.98) for p in posteriors if p.status in ("ok", "not_converged")]
     ends = [float(end) for found in intervals for end in (found.lower, found.upper) if np.isfinite(end)]
     if not ends or min(ends) == max(ends):
