@@ -40,6 +40,11 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def added_later() -> Any:
+    """A field that a released class lacked. While it is None, a stored run's fingerprint leaves it out."""
+    return dataclasses.field(default=None, metadata={"added_later": True})
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field, static))
 def pytree(cls: type[T]) -> type[T]:
     """Makes a class a frozen dataclass whose fields are JAX leaves."""

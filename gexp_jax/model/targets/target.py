@@ -19,7 +19,7 @@ from gexp_jax.model.targets.given_units import Given, UnitTable, design_rows, un
 from gexp_jax.numerics.arguments import PROBABILITY, numbers_in, whole_number
 from gexp_jax.numerics.compiler.user_function import call_by_name
 from gexp_jax.numerics.constraints import Constraint, positive, real
-from gexp_jax.numerics.pytree import Array, ArrayLike, Aside, array_module, pytree, show, static
+from gexp_jax.numerics.pytree import Array, ArrayLike, Aside, added_later, array_module, pytree, show, static
 from gexp_jax.numerics.sizes import MOST_POINTS
 from gexp_jax.numerics.special import log_neg_log
 
@@ -60,8 +60,8 @@ class Target:
     function: Callable[..., Array] | None = static(default=None)
     given: Aside = static(default=Aside(()))  # the covariates of each unit that it is about
     rows: Array = None  # the same as rows of the model's design
-    rows_by_sample: Array = None  # in their place, where each sample of a batch has its own design
-    unit_index: Array = None  # for a table of units, the row of it behind each point of the curve
+    rows_by_sample: Array = added_later()  # in their place, where each sample of a batch has its own design
+    unit_index: Array = added_later()  # for a table of units, the row of it behind each point of the curve
 
     @property
     def label(self) -> str:

@@ -124,7 +124,10 @@ class _Contents:
         if isinstance(value, Constraint):
             return type(value), *value.arguments
         if dataclasses.is_dataclass(value):
-            return type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))
+            fields = [(getattr(value, field.name), field.metadata) for field in dataclasses.fields(value)]
+            return type(value), *(
+                own for own, marks in fields if own is not None or "added_later" not in marks
+            )
         if hasattr(value, "to_numpy"):
             return [value.to_numpy()]
         return type(value), getattr(value, "__name__", None), getattr(value, "__dict__", None)
