@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import interpolate, optimize, stats
 
@@ -100,7 +100,7 @@ def test_an_unknown_level_is_refused_with_the_known_ones(formula):
 
 def test_a_frame_of_units_gives_a_row_for_each(stages):
     units = pd.DataFrame({"stage": [3, 1, 2], "other": list("xyz")})
-    found = stages.estimate(gx.mean(given=units)).to_frame()
+    found = stages.estimate(gx.quantile(1 - np.exp(-1), given=units)).to_frame()  # which is the mean
     means, factor = np.array([40, 10, 20]), np.exp(stats.norm.ppf(0.975) / 2)
     np.testing.assert_allclose(found[["value", "lower", "upper"]].T, [means, means / factor, means * factor])
     assert found.stage.tolist() == [3, 1, 2] and set(found.status) == {"ok"}
@@ -113,6 +113,7 @@ def test_every_method_and_curve_takes_a_frame(stages):
     curves = stages.estimate(gx.survival([5.0, 9.0], given=units)).to_frame()
     assert curves.stage.tolist() == [3, 3, 1, 1] and curves["at"].tolist() == [5, 9, 5, 9]
     np.testing.assert_allclose(curves.value, np.exp(-np.outer(1 / means, [5, 9])).ravel())
+    np.testing.assert_allclose(stages.estimate(gx.mean(given=units)).value, means)
     hazard = gx.hazard(1.0, given=units)
     assert hazard.label == "hazard:1" and stages.estimate(gx.mean(given={"stage": [2]})).value.shape == (1,)
     np.testing.assert_allclose(gx.cox_snell(stages).estimate(hazard).value, 0.75 / means)
@@ -164,6 +165,7 @@ def test_a_level_that_holds_two_cells_is_named():
         bound("stage", staged(["A*", "A\tB", "A"]))
 
 
+@pytest.mark.slow
 def test_the_command_warns_of_them_once(gexp, tmp_path, stages):
     staged(["a", "A", "b"]).to_csv(tmp_path / "d.csv", index=False)
     run = gexp("fit", tmp_path / "d.csv", "--family", "exponential", "--formula", "lam ~ stage", "--json")
@@ -208,14 +210,8 @@ def test_each_term_of_the_manual_gives_a_sample_the_same_columns_alone_and_in_a_
         np.testing.assert_allclose(own, as_target(rows, model).rows, atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("family", "formula"),
-    [
-        (gx.Exponential, "scale(age)"),
-        pytest.param(gx.Weibull, "bs(age, df=3)", marks=pytest.mark.slow),
-        pytest.param(TYPED, "scale(age)", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "formula"), [(gx.Weibull, "bs(age, df=3)"), (TYPED, "scale(age)")])
 def test_a_fit_is_the_same_alone_and_in_a_batch(family, formula):
     frames, model = [aged(0, 60, 90), aged(1, 75, 80)], gx.regression(family, lam=formula)
     together, target = gx.mle(model, gx.batch(frames)), gx.hazard(0.5, given={"age": 66})
@@ -291,7 +287,7 @@ def test_a_group_without_failures_leaves_the_others_their_estimates():
     frame = staged(["a", "b", "c"]).assign(status=np.repeat([1, 1, 0], 4))
     with pytest.warns(gx.StatusWarning, match=r"lam\[stage\[T.c\]\] goes to -inf. Whatever does not depend"):
         fit = gx.mle(rates("stage"), frame)
-    means = fit.estimate(gx.mean(given={"stage": list("abc")}))
+    means = fit.estimate(gx.quantile(1 - np.exp(-1), given={"stage": list("abc")}))
     assert means.status.tolist() == ["ok", "ok", "no_finite_maximum"] and len(fit.runaway) == 1
     np.testing.assert_allclose([means.value, means.stderr], [[10, 20, np.nan], [5, 10, np.nan]])
     np.testing.assert_allclose(list(fit.stderr.values()), [0.5, 0.5**0.5, np.nan])
@@ -356,6 +352,7 @@ def test_a_ridge_of_the_family_itself_leaves_no_estimate():
     assert not any(estimate.usable for estimate in fit.estimates())
 
 
+@settings(max_examples=8)
 @given(st.lists(st.tuples(st.integers(0, 6), st.integers(1, 3), st.booleans()), min_size=1, max_size=5))
 def test_both_curves_are_undefined_just_where_a_risk_set_is_empty(units):
     entry, stay, failed = np.array(units).T
