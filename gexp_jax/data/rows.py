@@ -100,10 +100,8 @@ def bounds_in_text(time: Any) -> tuple[np.ndarray, np.ndarray] | None:
         return None
     numbers = [cell_values.to_number(cell, ".") for cell in time]
     cells = np.array([cell if number is None else number for cell, number in zip(time, numbers)], object)
-    times, signs = (
-        checks.lifetimes(checks.vector(cells, "time")),
-        np.array(list(map(cell_values.sign_of, time))),
-    )
+    times = checks.lifetimes(checks.vector(cells, "time"))
+    signs = np.array(list(map(cell_values.sign_of, time)))
     return np.where(signs == "<", 0, times), np.where(signs == ">", np.inf, times)
 
 
@@ -123,10 +121,8 @@ def from_times(
         checks.require(~idle | ~idle.all(), "time", time, _NOTHING_SAID)
         if idle.any():
             entry = _entries(entry, np.where(idle, 0, np.inf), np.where(idle, 0, np.inf))
-            time, count = (
-                np.where(idle, np.finfo(np.float32).tiny, time),
-                ~idle * (1.0 if count is None else count),
-            )
+            time = np.where(idle, np.finfo(np.float32).tiny, time)  # before any cutoff, until it is dropped
+            count = ~idle * (1.0 if count is None else count)
             removed = None if removed is None else ~idle * removed
     time = checks.lifetimes(time)
     if cutoff is not None:

@@ -74,7 +74,7 @@ class Estimate(Tabular):
 
     def _along(self, target: Any, model: Any) -> "Estimate":
         """With the times and the covariates that its values belong to."""
-        return replace(self, at=target.curve, _covariates=Aside(target.covariates_along(model)))
+        return replace(self, at=target.curve, _covariates=Aside(target._covariates_along(model)))
 
     @property
     def status(self) -> Status | StatusArray:

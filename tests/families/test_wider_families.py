@@ -101,7 +101,10 @@ def test_a_falling_hazard_is_fitted_in_any_unit(unit):
     x, failed = FALLING
     with pytest.warns(gx.StatusWarning, match="gx.SignedGompertz"):
         gx.mle(gx.Gompertz, gx.Sample(x * unit, event=failed))
-    profile_score = lambda b: x[failed].mean() + 1 / b - (x * np.exp(b * x)).sum() / np.expm1(b * x).sum()
+
+    def profile_score(b):
+        return x[failed].mean() + 1 / b - (x * np.exp(b * x)).sum() / np.expm1(b * x).sum()
+
     b = optimize.brentq(profile_score, -1, -1e-3, xtol=1e-14)
     a, fit = 7 * b / np.expm1(b * x).sum(), gx.mle(gx.SignedGompertz, gx.Sample(x * unit, event=failed))
     assert fit.status == "ok" and list(fit.params.values()) == pytest.approx([a / unit, b / unit], rel=1e-7)

@@ -86,27 +86,26 @@ class UnusedColumn:
             return times
         return np.where((times > 0) & (times < np.inf), times, self.table.glance(self.chosen["lower"]))
 
-    def _as_truncation(self) -> Doubt | None:
-        is_indicator = self.words <= {"0", "1"} and not column_names.TIME_LIKE.fullmatch(self.name)
-        is_mark = column_names.MARK.fullmatch(self.name) or (
-            is_indicator and not column_names.end_of(self.name)
-        )
+    @property
+    def _is_mark(self) -> bool:
+        """Whether it can only say something of a limit, and be none itself."""
+        is_named_time = column_names.TIME_LIKE.fullmatch(self.name) or column_names.end_of(self.name)
+        is_indicator = self.words <= {"0", "1"} and not is_named_time
+        return is_indicator or bool(column_names.MARK.fullmatch(self.name))
+
+    def _readings_as_limit(self) -> list[Suggestion]:
         table, column, times, readings = self.table, self.column, self._latest_times(), []
-        time_name = table.names[self.time_column]
-        if not is_mark and "entry" not in self.chosen and may_be_entry(table, column, times, time_name):
+        if "entry" not in self.chosen and may_be_entry(table, column, times, table.names[self.time_column]):
             readings.append(Suggestion.of("it is the entry, when a unit came under watch", entry=self.handle))
-        all_failed = not self.has_flag
-        if (
-            not is_mark
-            and "cutoff" not in self.chosen
-            and may_be_cutoff(table, column, times, all_failed=all_failed)
-        ):
-            readings.append(
-                Suggestion.of("it is the cutoff, by which a unit had to fail", cutoff=self.handle)
-            )
+        if "cutoff" not in self.chosen and may_be_cutoff(table, column, times, all_failed=not self.has_flag):
+            readings.append(Suggestion.of("it is the cutoff, by which all had to fail", cutoff=self.handle))
+        return readings
+
+    def _as_truncation(self) -> Doubt | None:
+        readings = [] if self._is_mark else self._readings_as_limit()
         if readings:
             return self._unused(*readings)
-        says_nothing = self.words <= {"0"} or (is_mark and self.chosen.keys() & {"entry", "cutoff"})
+        says_nothing = self.words <= {"0"} or (self._is_mark and self.chosen.keys() & {"entry", "cutoff"})
         if says_nothing or not self._is_about_truncation:
             return None
         return self._unused(closing="If units were truncated, their limits need a column entry or cutoff.")
@@ -143,11 +142,8 @@ class UnusedColumn:
         if "time" not in self.chosen:
             return None
         table, time = self.table, self.table.handle(self.time_column)
-        values, times, end = (
-            table.glance(self.column),
-            table.glance(self.time_column),
-            column_names.end_of(self.name),
-        )
+        values, times = table.glance(self.column), table.glance(self.time_column)
+        end = column_names.end_of(self.name)
         is_end = end is not None and (end[2] or end[0] == end[1]) and not np.isnan(values).all()
         if end and is_end and not np.any(values < times if end[0] == "upper" else values > times):
             lower, upper = (time, self.handle) if end[0] == "upper" else (self.handle, time)

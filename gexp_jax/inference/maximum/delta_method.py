@@ -40,7 +40,7 @@ def _fields(target: Target, code: Array, point: tuple[Array, Array, Array], z: A
             target.from_coordinate(coordinate + z * spread),
         )
     has_estimate = code <= status.BOUNDARY
-    is_infinite = (value == np.inf) & target.is_a_time
+    is_infinite = (value == np.inf) & target._is_a_time
     shown = xp.where(has_estimate & (target.admits(value) | is_infinite), value, np.nan)
     code = xp.where(has_estimate & ~target.admits(value), status.UNDEFINED, code)
     return shown, code, value, *(xp.where(is_infinite, np.nan, number) for number in (stderr, *bounds))

@@ -466,7 +466,7 @@ class Fit(Tabular):
     def _labelled(self, estimate: Estimate, target: Target, note: str) -> Estimate:
         value = values_of(estimate.value)
         if not is_traced(value) and np.any(value == np.inf):
-            note = f"{target.why_infinite} {note}".strip()
+            note = f"{target._why_infinite} {note}".strip()
         return replace(estimate, method=self._method, target=target.label, note=note)._along(
             target, self.model
         )

@@ -62,7 +62,7 @@ def _free_blocks(model: Regression) -> Iterator[tuple[list[int], list[int]]]:
 
 def _basis(model: Regression) -> Basis:
     inverse = np.eye(len(model.parameters))
-    for moments, (columns, places) in zip(model.learned.moments, _free_blocks(model)):
+    for moments, (columns, places) in zip(model._learned.moments, _free_blocks(model)):
         if places:
             root: Any = np.linalg.qr(np.vstack([moments.centre, moments.root])[:, columns], "r")
             require_independent(root, [model.parameters[j] for j in places])
@@ -107,9 +107,11 @@ class CovariateLikelihood(SampleLikelihood):
         changes = [np.eye(matrix.shape[-1]) for matrix in matrices]
         for change, (columns, places) in zip(changes, _free_blocks(model)):
             change[np.ix_(columns, columns)] = basis.matrix[np.ix_(places, places)]
-        wanted = lambda table: {
-            k: v for k, v in (table or {}).items() if k in (ROW, SAMPLE, *model._variables)
-        }
+        kept = (ROW, SAMPLE, *model._variables)
+
+        def wanted(table: Any) -> dict[str, Any]:
+            return {name: column for name, column in (table or {}).items() if name in kept}
+
         selected = with_selection(sample, selector).rows
         ready = Sample.of_rows(
             {
@@ -191,12 +193,12 @@ class CovariateLikelihood(SampleLikelihood):
         """Each sample's own if the model learned from this batch, so that its prior is as it is alone."""
         model, data = self.model, self.data
         is_known = not is_traced([(rows.count, rows.covariates) for rows in data.rows.values()])
-        if not (self.batched and is_known and model.learned.knows_the_samples_of(data)):
+        if not (self.batched and is_known and model._learned.knows_the_samples_of(data)):
             return None
         sample = host(self.observed(None))
         weights = np.concatenate([rows.weights for rows in sample.rows.values()], -1)
         places = sample._columns()[SAMPLE][:, 0]
-        if not np.array_equal(places, np.arange(model.learned.samples)):
+        if not np.array_equal(places, np.arange(model._learned.samples)):
             return None
         found = []
         for matrices, names in zip(model._matrices(sample), model.columns):

@@ -101,7 +101,7 @@ def rows_for(model: Parametric, table: Covariates, shape: tuple[int, ...]) -> np
     """For each unit, its row of every formula's columns, and last its group."""
     parts = [np.empty((*shape, 0))]
     if isinstance(model, Regression):
-        parts += [formula.matrix(table, shape) for formula in model.learned.formulas]
+        parts += [formula.matrix(table, shape) for formula in model._learned.formulas]
     selector = model.hints.selector
     group = selected(selector, table).codes if selector and not selector.are_causes else np.full(shape, -1)
     return np.concatenate([*parts, np.asarray(group, float)[..., None]], -1)
@@ -191,12 +191,12 @@ class Regression(Parametric):
     notes: Aside = static(default=Aside(None))  # a `Learned`
 
     @property
-    def learned(self) -> Learned:
+    def _learned(self) -> Learned:
         return self.notes.value  # type: ignore[no-any-return]
 
     @property
     def _samples_apart(self) -> int:
-        return self.learned.samples if self.columns and self.learned.differs_by_sample else 0
+        return self._learned.samples if self.columns and self._learned.differs_by_sample else 0
 
     @property
     def family(self) -> Family:
@@ -237,10 +237,8 @@ class Regression(Parametric):
 
     @property
     def hints(self) -> Hints:
-        own, varying = (
-            self.definition.hints,
-            [name for name, text in self.formulas if read_formula(text).variables],
-        )
+        own = self.definition.hints
+        varying = [name for name, text in self.formulas if read_formula(text).variables]
         # Covariates that only stretch time leave a log-concave law's likelihood with one peak.
         stretches = all(name == own.rate or self.definition.space[name].is_real for name in varying)
         return Hints(
@@ -271,14 +269,14 @@ class Regression(Parametric):
 
     def _matrices(self, sample: Sample) -> list[np.ndarray]:
         """Each formula's matrix for the sample's rows, end to end."""
-        return [_matrix(formula, sample) for formula in self.learned.formulas]
+        return [_matrix(formula, sample) for formula in self._learned.formulas]
 
     def _with_matrices(self, sample: Sample) -> tuple["Regression", list[np.ndarray], Sample]:
         """The model, its `_matrices`, and the sample as it keeps it. The first data set the columns."""
-        if self.columns and self.learned.knows_the_samples_of(sample):
+        if self.columns and self._learned.knows_the_samples_of(sample):
             return self, self._matrices(sample), sample
         sample = sample._with_covariates(_unnumbered)
-        if self.columns and not self.learned.differs_by_sample:
+        if self.columns and not self._learned.differs_by_sample:
             return self, self._matrices(sample), sample
         weights, teaches = _row_weights(sample)
         table, samples = sample._columns(), len(weights) if weights.ndim > 1 else 0
@@ -302,7 +300,7 @@ class Regression(Parametric):
     @property
     def _offsets(self) -> list[str]:
         """An offset is a column whose coefficient is fixed at 1."""
-        formulas = self.learned.formulas if self.columns else ()
+        formulas = self._learned.formulas if self.columns else ()
         return [
             f"{name}[{column}]" for (name, _), own in zip(self.formulas, formulas) for column in own.offsets
         ]

@@ -121,7 +121,7 @@ def for_regression(
             "own."
         )
     centred = []
-    for (name, names), moments in zip(model.coefficients(), model.learned.moments):
+    for (name, names), moments in zip(model.coefficients(), model._learned.moments):
         taken = [
             abs(part) > 1e-9
             for own, part in zip(names, moments.constant)

@@ -90,7 +90,7 @@ class Target:
             for unit in self.given.value
         )
 
-    def covariates_along(self, model: Parametric) -> dict[str, np.ndarray]:
+    def _covariates_along(self, model: Parametric) -> dict[str, np.ndarray]:
         """For a table of units, the covariates at each point of the curve."""
         if not self._table:
             return {}
@@ -172,12 +172,12 @@ class Target:
         )
 
     @property
-    def is_a_time(self) -> bool:
+    def _is_a_time(self) -> bool:
         """Whether it is a mean or a quantile, which may be infinite."""
         return self.kind == "lifetime" and self.name in ("mean", "quantile")
 
     @property
-    def why_infinite(self) -> str:
+    def _why_infinite(self) -> str:
         if self.name == "mean":
             return "The mean is infinite at the estimate: some units never fail, or the tail is too heavy."
         name = "median" if np.all(self.argument == 0.5) else "quantile"
@@ -185,7 +185,7 @@ class Target:
 
     def extremes(self, model: Parametric) -> tuple[Array, Array]:
         """Bounds on its value, whatever the parameters."""
-        if self.is_a_time:
+        if self._is_a_time:
             return self._extreme_times(model)
         return self.scale.lower, self.scale.upper
 
