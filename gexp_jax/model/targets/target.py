@@ -19,7 +19,7 @@ from gexp_jax.model.targets.given_units import Given, UnitTable, design_rows, un
 from gexp_jax.numerics.arguments import PROBABILITY, numbers_in, whole_number
 from gexp_jax.numerics.compiler.user_function import call_by_name
 from gexp_jax.numerics.constraints import Constraint, positive, real
-from gexp_jax.numerics.pytree import Array, ArrayLike, Aside, array_module, pytree, show, static
+from gexp_jax.numerics.pytree import Array, ArrayLike, Aside, added_later, array_module, pytree, show, static
 from gexp_jax.numerics.sizes import MOST_POINTS
 from gexp_jax.numerics.special import log_neg_log
 
@@ -60,8 +60,8 @@ class Target:
     function: Callable[..., Array] | None = static(default=None)
     given: Aside = static(default=Aside(()))  # the covariates of each unit that it is about
     rows: Array = None  # the same as rows of the model's design
-    rows_by_sample: Array = None  # in their place, where each sample of a batch has its own design
-    unit_index: Array = None  # for a table of units, the row of it behind each point of the curve
+    rows_by_sample: Array = added_later()  # in their place, where each sample of a batch has its own design
+    unit_index: Array = added_later()  # for a table of units, the row of it behind each point of the curve
 
     @property
     def label(self) -> str:
@@ -90,7 +90,7 @@ class Target:
             for unit in self.given.value
         )
 
-    def covariates_along(self, model: Parametric) -> dict[str, np.ndarray]:
+    def _covariates_along(self, model: Parametric) -> dict[str, np.ndarray]:
         """For a table of units, the covariates at each point of the curve."""
         if not self._table:
             return {}
@@ -172,12 +172,12 @@ class Target:
         )
 
     @property
-    def is_a_time(self) -> bool:
+    def _is_a_time(self) -> bool:
         """Whether it is a mean or a quantile, which may be infinite."""
         return self.kind == "lifetime" and self.name in ("mean", "quantile")
 
     @property
-    def why_infinite(self) -> str:
+    def _why_infinite(self) -> str:
         if self.name == "mean":
             return "The mean is infinite at the estimate: some units never fail, or the tail is too heavy."
         name = "median" if np.all(self.argument == 0.5) else "quantile"
@@ -185,7 +185,7 @@ class Target:
 
     def extremes(self, model: Parametric) -> tuple[Array, Array]:
         """Bounds on its value, whatever the parameters."""
-        if self.is_a_time:
+        if self._is_a_time:
             return self._extreme_times(model)
         return self.scale.lower, self.scale.upper
 
