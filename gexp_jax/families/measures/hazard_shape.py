@@ -18,6 +18,7 @@ from gexp_jax.status import warn
 
 _POINTS = 4001  # in the bulk, some 300 for each distance between the quartiles
 _BULK = np.array([0.05, 0.25, 0.5, 0.75, 0.95])  # levels; the hazard must be known from the first to the last
+_MOSTLY = 0.95  # of those points; a rounding bound may reject a stray one
 _NOISE = 1e-7  # of a log hazard, whose values are each right to a tenth of this
 _REMOTE = -1e5  # a log survival below which a hazard that is a quotient has too few digits
 _UNKNOWN = "unknown"
@@ -56,7 +57,8 @@ def _shape_at(definition: Definition, params: Values) -> str:
     start, end = support.ends(params)
     is_inside = (times > start) & (times < end)
     is_known = is_inside & np.isfinite(log_hazards) & ~(log_survivals < _REMOTE)
-    if not is_known[is_inside & (grid >= first) & (grid <= min(last, limit / 2))].all() or not is_known.any():
+    in_bulk = is_known[is_inside & (grid >= first) & (grid <= min(last, limit / 2))]
+    if not in_bulk.size or in_bulk.mean() < _MOSTLY:
         return _UNKNOWN
     movements = _movements(log_hazards[is_known])
     return _NAMES.get(movements, "-".join(movements))
