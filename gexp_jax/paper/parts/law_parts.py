@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from gexp_jax import properties as measures
 from gexp_jax.families.family import Family
@@ -20,6 +21,8 @@ from gexp_jax.report.tables.table_model import TextTable, Typeset, sentence, wit
 
 Points = list[dict[str, float]]
 
+_LEVELS = np.array([[0.01], [0.8], [0.99]])  # where a law begins, has shown its bulk, and ends
+_HEADROOM = 1.15
 _BY_MOMENTS = {
     "mean": ("Mean", measures.mean),
     "variance": ("Variance", measures.variance),
@@ -53,11 +56,21 @@ def _as_arrays(points: Points) -> dict[str, np.ndarray]:
     return {name: np.array([point[name] for point in points]) for name in points[0]}
 
 
-def _last_time(family: Family, points: Points) -> float:
+def _last_time(quantiles: np.ndarray) -> float:
     """Late enough to show the bulk of every curve, but not so late that a heavy tail squeezes the rest."""
-    bulk, tail = np.asarray(family.quantile(np.array([[0.8], [0.99]]), **_as_arrays(points)))
-    known = [time for time in (bulk.max(), np.median(tail)) if math.isfinite(time)]
+    known = [time for time in (quantiles[1].max(), np.median(quantiles[2])) if math.isfinite(time)]
     return float(max(known, default=1.0))
+
+
+def _hazards(curves: Mapping[str, Family], until: float, quantiles: np.ndarray, ax: Axes) -> None:
+    """A hazard that soars after nearly all have failed leaves the top, rather than flatten the others."""
+    lifetimes.hazard(curves, until=until, ax=ax)
+    top = 0.0
+    for line, first, last in zip(ax.lines, quantiles[0], quantiles[2]):
+        times, heights = np.asarray(line.get_xdata()), np.asarray(line.get_ydata())
+        top = max(top, np.nanmax(heights[(times >= first) & (times <= last)], initial=0))
+    if top > 0:
+        ax.set_ylim(0, min(ax.get_ylim()[1], _HEADROOM * top))
 
 
 def _shapes(family: Family, points: Points, until: float | None) -> Content:
@@ -66,10 +79,10 @@ def _shapes(family: Family, points: Points, until: float | None) -> Content:
     for point in drawn:
         label = ", ".join(f"{canvas.symbol(name)} = {value:g}" for name, value in point.items())
         curves[label] = family.fix(**point)
-    until = until or _last_time(family, drawn)
-    pdf = as_pdf(
-        [functools.partial(draw, curves, until=until) for draw in (lifetimes.density, lifetimes.hazard)]
-    )
+    quantiles = np.asarray(family.quantile(_LEVELS, **_as_arrays(drawn)))
+    until = until or _last_time(quantiles)
+    densities = functools.partial(lifetimes.density, curves, until=until)
+    pdf = as_pdf([densities, functools.partial(_hazards, curves, until, quantiles)])
     caption = f"Densities (left) and hazard rates (right) of the {family.name} distribution."
     advice = f"Only the first {MOST_CURVES} sets of values are drawn. The key plot chooses others."
     return Content(
