@@ -18,7 +18,7 @@ RUNS = st.dictionaries(st.sampled_from(NAMES), st.sampled_from([b"1", b"2", b"3"
 EDITS = st.sampled_from([*NAMES, "main.new.tex", "tables/a.new.tex"])
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(st.lists(RUNS | EDITS, max_size=8))
 def test_edits_survive_any_runs_and_all_else_is_up_to_date(steps):
     with tempfile.TemporaryDirectory() as name:

@@ -191,3 +191,13 @@ def test_the_zoo(generator, base):
         (P.moors_kurtosis(*law), (e[6] - e[4] + e[2] - e[0]) / (e[5] - e[1])),
     ]
     np.testing.assert_allclose(*np.transpose(pairs), rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_property_in_a_posterior_and_in_a_study():
+    """An exponential's mean residual life is 1 / lam, whose posterior mean is the total time over n - 1."""
+    target = "mean_residual_life:2"
+    assert gx.quadrature(gx.Exponential, [1.0, 2.0, 3.0, 6.0]).estimate(target).value == pytest.approx(4)
+    result = gx.study("exponential", truth={"lam": 2}, n=10, replicates=8, targets=target, progress=False)
+    found = result.estimates(0).query("target == @target").iloc[0]
+    assert [found["value"], found["true_value"]] == pytest.approx([result.sample(0, 0).times.mean(), 0.5])

@@ -59,7 +59,8 @@ def test_distances(kind, positions, offset):
     assert list(fit.params.values()) == pytest.approx(expected, rel=1e-6)
 
 
-@settings(max_examples=4)
+@pytest.mark.slow
+@settings(max_examples=10)
 @given(st.lists(st.integers(1, 3), min_size=6, max_size=6), st.floats(-10, 10))
 def test_counts_are_repeats_and_the_unit_of_time_does_not_matter(counts, log_unit):
     times, unit = np.array([1.0, 1.7, 2.2, 3.1, 4.5, 7.0]), np.exp(log_unit)
