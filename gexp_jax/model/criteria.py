@@ -27,7 +27,7 @@ _MOST_PERCENTILES = 10**7  # of one sample, where each failure needs a row of it
 
 
 def _minus_square(gap: Array) -> Array:
-    return -gap * gap  # the rounding bound of a power would reject a gap that is nearly 0
+    return -(gap**2)
 
 
 def _squared_gap(definition: Definition, params: Params, time: Array, position: Array) -> Array:

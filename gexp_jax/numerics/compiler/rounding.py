@@ -274,11 +274,22 @@ class ErrorBounds:
         room = size if singular_at_zero else self._graph.call(_plus_one, size)
         return self._graph.call(_unless_lost, self._scale(node), room)
 
+    def _of_positive_power(self, node: GraphNode) -> Scale:
+        """It is smooth at 0, so its base may be lost in rounding. The slope is the largest possible."""
+        call, base = self._graph.call, node.operands[0]
+        scale = call(_finite, self._scale(base))
+        largest = call(_sum, self._size(base), call(_as_error, scale))
+        change = self._graph.change_through(self._graph.repeat(node, [largest]), 0, scale)
+        assert change is not None
+        return self._total([self._size(node), change], node)
+
     def _of_function(self, node: GraphNode) -> Scale:
         inexact = [x for x in _sources_of_error(node) if not self._is_exact(x)]
         has_cancelled = any(map(self._has_cancelled, inexact))
         if node.name in _POWERS and not has_cancelled:
             return KnownScale.ROUNDED
+        if _is_positive_power(node):
+            return self._of_positive_power(node)
         own = self._size(node)
         if node.name == "gexp_log" and inexact and not has_cancelled:
             return self._graph.call(_plus_one, own)
@@ -300,6 +311,10 @@ class ErrorBounds:
                 if change is not None:
                     carried.append(self._size(change))
         return carried
+
+
+def _is_positive_power(node: GraphNode) -> bool:
+    return node.name == "square" or (node.name == "integer_pow" and node.params["y"] > 0)
 
 
 def _sources_of_error(node: GraphNode) -> Sequence[GraphNode]:

@@ -3,10 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from gexp_jax.data.sample import Sample
 from gexp_jax.families.family import Family
@@ -70,13 +67,6 @@ def _fact(bayes: BayesSettings, seed: int) -> str:
     return as_latex(f"{fact} Each posterior expectation was checked numerically to be finite.")
 
 
-def _unless_lost(estimate: Estimate) -> Estimate:
-    """Exactly 0 from a posterior with a spread is the reciprocal of an expectation beyond floating point."""
-    if estimate.value == 0 and estimate.stderr is not None and estimate.stderr > 0:
-        return replace(estimate, code=np.int8(Status.NOT_CONVERGED.code))  # type: ignore[arg-type]
-    return estimate
-
-
 def _estimates(
     inputs: Inputs, bayes: BayesSettings, family: Family, sample: Sample, targets: list[Target]
 ) -> tuple[list[list[Estimate]], str]:
@@ -84,7 +74,7 @@ def _estimates(
     key = {"key": inputs["seed"]} if bayes.method.random else {}
     posterior = bayes.method(family, sample, prior=bayes.prior, **key, **bayes.options)
     found = iter(with_spreads(posterior, targets, list(map(as_loss, bayes.losses))))
-    rows = [[_unless_lost(next(found)) for _ in bayes.losses] for _ in targets]
+    rows = [[next(found) for _ in bayes.losses] for _ in targets]
     if not isinstance(posterior, Approximation):
         intervals = [posterior.interval(target, level_of(inputs), kind=bayes.interval) for target in targets]
         rows = [[with_interval(estimate, ends) for estimate in row] for row, ends in zip(rows, intervals)]

@@ -115,3 +115,12 @@ def test_real_parameters_have_student_tails():
     post = gx.lindley(gx.Lognormal, [1.0, 2.0, 5.0])
     assert exists(post, "mu") and not exists(post, lambda mu: mu**2)
     assert exists(post, "sigma", "entropy:-1.8") and not exists(post, "sigma", "entropy:-2.2")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gexp_jax.errors.StatusWarning")
+def test_an_expectation_that_one_remote_node_carries_is_not_ok(bearings):
+    """The median is near 2^(-1/alpha) for a small alpha, so the mean of its reciprocal is infinite."""
+    family = gx.Family.from_cdf("(G + G^2)/2", G="ge")
+    posterior = gx.quadrature(family, bearings, prior="weak", check=False, nodes=49)
+    assert posterior.estimate("median", gx.losses.entropy(1)).status != "ok"

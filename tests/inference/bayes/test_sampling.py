@@ -189,7 +189,8 @@ def test_a_message_names_the_failed_test_and_the_flag_that_cures_it(gexp):
 
 @pytest.mark.parametrize("sampler", [gx.gibbs, gx.importance])
 def test_draws_beyond_memory_are_refused_at_once(sampler, bearings):
+    too_many = {"draws": 10**12} if sampler is gx.importance else {"draws": 10**9, "chains": 1000}
     with pytest.raises(gx.SpecificationError, match=r"would need about [\d,.]+ GB"):
-        sampler(gx.GE, bearings, key=0, draws=10**12)
+        sampler(gx.GE, bearings, key=0, **too_many)
     with pytest.raises(gx.SpecificationError, match=r"would need about [\d,.]+ GB"):
-        gx.study(truth={"alpha": 1, "lam": 1}, n=9, methods={"name": sampler, "draws": 10**12})
+        gx.study(truth={"alpha": 1, "lam": 1}, n=9, methods={"name": sampler, **too_many})

@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import gexp_jax as gx
 from gexp_jax.numerics.compiler import derivatives
 from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.compiler.derivatives import Wanted
@@ -68,3 +69,10 @@ def test_a_computable_value_has_seven_digits(exponent):
         assert value == pytest.approx(np.log(2) + 2 * np.log(np.sin(angle / 2)), rel=1e-7)
     else:
         assert angle < 1e-3
+
+
+def test_the_square_of_a_difference_that_vanishes_is_computable():
+    def at_median(mu):
+        return gx.Lognormal.logpdf(jnp.exp(mu), mu=mu, sigma=0.7)
+
+    assert jax.jit(at_median)(1.3) == pytest.approx(-1.3 - np.log(0.7 * np.sqrt(2 * np.pi)), rel=1e-13)

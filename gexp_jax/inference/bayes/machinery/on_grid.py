@@ -22,6 +22,8 @@ from gexp_jax.numerics.solvers.roots import differentiable_root, find_root
 
 # Halving the spacing gains a factor near 2^10 for a smooth function. This much is claimed.
 _GAIN = 32
+# If a single node carries a sum, doubling the spacing at least doubles it, however huge its logarithm is.
+_UNRESOLVED = 0.5
 
 
 def _error(results: Array) -> Array:
@@ -106,7 +108,9 @@ class OnGrid(Summariser):
         excess = xp.where(near, self.weights * xp.expm1(xp.where(near, gap, 0)), terms - self.weights)
         results = rough + xp.log1p(self._nested_sums(excess) / self.totals)
         error = _error(results) + self._edge_share(terms, self.totals[0]) + lost
-        return Summary(results[0], error, error <= self.tolerance * xp.maximum(1, abs(results[0])))
+        is_resolved = abs(results[0] - results[1]) < _UNRESOLVED
+        is_precise = error <= self.tolerance * xp.maximum(1, abs(results[0]))
+        return Summary(results[0], error, is_resolved & is_precise)
 
     def marginal(self, function: Function) -> Marginal:
         values, lost = self._values(function)
