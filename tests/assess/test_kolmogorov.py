@@ -17,7 +17,7 @@ def test_the_example_of_marsaglia_tsang_and_wang():
     assert 1 - kolmogorov.exact_tail(0.274, 10) == pytest.approx(0.6284796154565043, rel=1e-13)
 
 
-@pytest.mark.parametrize("n", [141, 2000, 2001, 10**6])
+@pytest.mark.parametrize("n", [141, 2000, 2001, pytest.param(10**6, marks=pytest.mark.slow)])
 def test_large_samples_agree_with_scipys_expansion(n):
     for d in np.array([0.3, 0.8, 1.4, 1.99, 2.01, 5]) / n**0.5:
         assert kolmogorov.exact_tail(d, n) == pytest.approx(stats.kstwo.sf(d, n), rel=5e-5)

@@ -83,6 +83,7 @@ def test_a_law_on_the_real_line_fits_and_refuses_what_it_would_get_wrong():
     assert abs(np.mean(normal.sample(0, 2000, m=10, s=1)) - 10) < 0.1
 
 
+@pytest.mark.slow
 def test_the_tail_between_distant_modes_is_right_or_flagged():
     def logpdf(x, p):
         z = jnp.log(x)

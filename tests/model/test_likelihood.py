@@ -49,6 +49,7 @@ def test_intervals_hold_when_narrow_or_far_in_a_tail(lower, upper):
         np.testing.assert_allclose([np.ravel(d)[0] for d in found], [float(d) for d in exact], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_expected_information_of_ge_and_its_derivative():
     def closed_form(a):
         """Achcar, Moala and Boleta (2015), eq 17, at lam = 1."""

@@ -354,6 +354,7 @@ def test_the_weak_prior_is_proper_and_free_of_the_unit(bearings):
 
 
 @pytest.mark.parametrize("method", [gx.lindley, gx.tierney_kadane, gx.quadrature])
+@pytest.mark.slow
 def test_grad_passes_through_to_data_and_hyperparameters(method):
     """For the exponential the exact mean is (n + 2) / (Σx + rate); Lindley's is its expansion."""
     x = np.linspace(0.5, 3, 20)

@@ -23,6 +23,7 @@ def posterior():
     return gx.quadrature(MODEL, BATCH)
 
 
+@pytest.mark.slow
 def test_only_an_estimate_that_misses_its_tolerance_gets_the_full_grid(posterior):
     requests = [("a", gx.losses.entropy(0.5)), ("b", None)]
     found = posterior.estimates(requests)

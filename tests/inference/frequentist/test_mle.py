@@ -71,6 +71,7 @@ def test_delta_method_intervals(bearings):
 
 
 @given(st.sampled_from([-9.0, 9.0]) | st.floats(-100, 100))
+@pytest.mark.slow
 def test_the_unit_of_time_does_not_matter(bearings, power):
     ge, ew = (gx.mle(family, bearings.rescaled(10**power)) for family in (gx.GE, gx.EW))
     assert (ge.params["alpha"], ge.params["lam"] * 10**power) == pytest.approx(
