@@ -144,8 +144,10 @@ def test_values_are_right_or_nan(generator, base, monkeypatch):
     counts.finish(most_nan=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:A quantile of .* is NaN")
 @over_zoo(QUICK_QUANTILES)
 def test_quantiles_have_the_right_tails(generator, base):
+    """In a remote tail that the formula cancels away, a quantile may be NaN."""
     (member, family), rng = member_and_family(generator, base), seeded(generator, base, "quantiles")
     point = {name: ordinary(name, rng) for name in family.parameters}
     levels = np.array([1e-30, 1e-9, 0.01, 0.3, 0.5, 0.9, 1 - 1e-9])
