@@ -6,6 +6,7 @@ import resource
 import signal
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -113,6 +114,12 @@ REQUESTS = {
 }
 
 
+def peak_memory():
+    """In bytes. `getrusage` would count the process that started this one too."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return int(status["VmHWM"].split()[0]) * 1024
+
+
 def give_up(*_):
     raise TimeoutError
 
@@ -127,5 +134,5 @@ if __name__ == "__main__":
             answer = "accepted", repr(REQUESTS[name]())
         except Exception as error:
             answer = "refused" if isinstance(error, gx.GexpError) else type(error).__name__, str(error)[-300:]
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+        peak = peak_memory()
         print(json.dumps([name, *answer, time.process_time() - start, peak]), flush=True)

@@ -200,7 +200,8 @@ def test_a_fit_is_a_true_maximum_or_says_that_it_is_none(generator, base, censor
     loglik, point = functools.partial(member.loglik, times, failed), fit.params
     counts = Counts(generator=generator, base=base, kind="fits", status=str(fit.status))
 
-    counts.compare(("loglik", point), fit.loglik, fit.loglik, loglik(beside(point)), 1e-7)
+    with mp.workdps(DIGITS + int(np.log10(max(1, *point.values())))):  # a ridge may end near 1e260
+        counts.compare(("loglik", point), fit.loglik, fit.loglik, loglik(beside(point)), 1e-7)
     assert fit.is_local or fit.loglik >= loglik(beside(truth)) - 1e-7
     if fit.status == "ok":
         right, span = partials(loglik, point, 2), range(len(point))

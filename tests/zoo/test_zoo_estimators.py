@@ -15,8 +15,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::gexp_jax.err
 VALUES = {"a": 1.7, "b": 1.3, "c": 1.6, "lam": 0.8, "t": 0.4, "p": 0.3, "s": -0.7}
 N = 24
 RANKS = np.arange(1, N + 1)
-# Powers of the inverse Weibull, and some generators of the Weibull, cannot tell their parameters apart.
-PAIRS = list(zip(GENERATORS, ["lindley", "lomax", "gompertz"] * 9))
+BASE_OF = dict(zip(GENERATORS, ["lindley", "lomax", "gompertz"] * 9))
+# These multiply the base's hazard, which a parameter of the other two bases does as well.
+BASE_OF |= dict.fromkeys(["exponentiated_generalized", "two_stages"], "lindley")
 
 
 def family_and_sample(generator, base):
@@ -65,7 +66,7 @@ def l_moment(member, params, order, times):
     return float(mp.quad(integrand, [knots[0] - 30, knots[0] - 4, *knots, *reach], maxdegree=4))
 
 
-@pytest.mark.parametrize(("generator", "base"), PAIRS)
+@pytest.mark.parametrize(("generator", "base"), list(BASE_OF.items()))
 def test_estimates_solve_their_equations(generator, base):
     member, family, times = family_and_sample(generator, base)
     fits = {kind: gx.minimum_distance(family, times, kind=kind) for kind in ("rtad", "ltad", "percentile")}
