@@ -1,4 +1,4 @@
-"""The estimators that papers set beside the MLE, on each generator of the zoo, against mpmath."""
+"""The estimators that papers set beside the MLE, on the generators of the zoo, against mpmath."""
 
 import functools
 
@@ -18,6 +18,9 @@ RANKS = np.arange(1, N + 1)
 BASE_OF = dict(zip(GENERATORS, ["lindley", "lomax", "gompertz"] * 9))
 # These multiply the base's hazard, which a parameter of the other two bases does as well.
 BASE_OF |= dict.fromkeys(["exponentiated_generalized", "two_stages"], "lindley")
+# With these, mpmath takes many minutes over the quantiles.
+INCOMPLETE_FUNCTIONS = ("beta", "gamma", "second_gamma")
+PAIRS = [pair for pair in BASE_OF.items() if pair[0] not in INCOMPLETE_FUNCTIONS]
 
 
 def family_and_sample(generator, base):
@@ -66,7 +69,7 @@ def l_moment(member, params, order, times):
     return float(mp.quad(integrand, [knots[0] - 30, knots[0] - 4, *knots, *reach], maxdegree=4))
 
 
-@pytest.mark.parametrize(("generator", "base"), list(BASE_OF.items()))
+@pytest.mark.parametrize(("generator", "base"), PAIRS)
 def test_estimates_solve_their_equations(generator, base):
     member, family, times = family_and_sample(generator, base)
     fits = {kind: gx.minimum_distance(family, times, kind=kind) for kind in ("rtad", "ltad", "percentile")}
