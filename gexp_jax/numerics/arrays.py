@@ -20,7 +20,7 @@ Array: TypeAlias = jax.Array | np.ndarray[Any, Any]
 Real: TypeAlias = Array | float
 """An array, or a Python number that broadcasts against one."""
 
-Points: TypeAlias = Float[Array, "d *lanes"]
+Points: TypeAlias = Float[Array, " d *lanes"]
 """A point of the parameter space, or a gradient, in each lane."""
 Matrices: TypeAlias = Float[Array, "d d *lanes"]
 """A Hessian or a covariance matrix in each lane."""
