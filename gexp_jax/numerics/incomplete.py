@@ -5,7 +5,6 @@ constants, so derivatives are taken under the integral sign. In log or logit sca
 log-concave, so one fixed rule serves all shapes.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -15,14 +14,18 @@ from jax import lax
 from jax.scipy.special import gammaln
 
 from gexp_jax.numerics import special
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.marks import standing_for
-from gexp_jax.numerics.pytree import Array
 
 _NODES = np.linspace(0, 1, 72)
-_FIRST = -3.45  # of the variable v in s = exp(v - exp(-v)), where the weights fall below 1e-15
+_FIRST_NODE = -3.45  # of the variable v in s = exp(v - exp(-v)), where the weights fall below 1e-15
 DEPTH = 38.0
-"""How far a log integrand falls before the rest is below a rounding."""
+"""How far a log integrand falls before the rest of its integral is below a rounding."""
 _STIRLING_FROM = 300.0  # where two terms of the series leave less than 1e-15
+_LOG_OF_HUGE = 700  # the exponential of anything larger is about to overflow
+_LONGEST_GROWTH = 600  # beyond it expm1 may overflow, and its logarithm is a straight line anyway
+# A complement this small would be mostly rounding; it takes a shape below about 1e-7.
+_SMALLEST_COMPLEMENT = 1e-7
 
 
 def _stirling_rest(z: Array) -> Array:
@@ -30,7 +33,7 @@ def _stirling_rest(z: Array) -> Array:
     return inverse / 12 - inverse**3 / 360
 
 
-def log_beta(a: Array, b: Array) -> Array:
+def log_beta(a: Real, b: Real) -> Array:
     """The logarithm of the beta function. Two huge log gammas would cancel, so Stirling's series is used."""
     is_first_smaller = a < b
     small, large = jnp.where(is_first_smaller, a, b), jnp.where(is_first_smaller, b, a)
@@ -44,42 +47,65 @@ def log_beta(a: Array, b: Array) -> Array:
 
 
 def log_integral_of_fall(fall: Callable[[Array], Array], width: Array, reach: Array) -> Array:
-    """log of the integral of exp(-fall(s)) over s > 0, which varies over `width` and ends by `reach`."""
+    """The logarithm of the integral of exp(-fall(s)) over s > 0.
+
+    The integrand changes over distances of about `width`, and is negligible beyond `reach`.
+    """
     width, reach = (lax.stop_gradient(x)[..., None] for x in (width, reach))
-    span = special.log(reach / width) + 0.1 - _FIRST
-    shrink = jnp.exp(-(v := _FIRST + span * _NODES))
+    span = special.log(reach / width) + 0.1 - _FIRST_NODE
+    v = _FIRST_NODE + span * _NODES
+    shrink = jnp.exp(-v)
     s = width * jnp.exp(v - shrink)
     return special.log((s * (1 + shrink) * jnp.exp(-fall(s)) * span).sum(-1) / (len(_NODES) - 1))
 
 
-def _both(tail: Array, is_lower: Array) -> tuple[Array, Array]:
-    # A complement this small would be mostly rounding; it takes a shape below about 1e-7.
-    other = special.log1mexp(jnp.where(tail > -1e-7, jnp.nan, -tail))
+def _lower_and_upper(tail: Array, is_lower: Array) -> tuple[Array, Array]:
+    """The logarithms of both tails, from that of one."""
+    other = special.log1mexp(jnp.where(tail > -_SMALLEST_COMPLEMENT, jnp.nan, -tail))
     return jnp.where(is_lower, tail, other), jnp.where(is_lower, other, tail)
 
 
-def log_gamma_tails(a: Array, log_y: Array) -> tuple[Array, Array]:
+def _reach_of_parabola(slope: Array, curvature: Array) -> Array:
+    """The distance at which slope × s + curvature × s² / 2 has grown to `DEPTH`."""
+    return 2 * DEPTH / (slope + jnp.sqrt(slope**2 + 2 * DEPTH * curvature))
+
+
+def _if_short(reach: Array) -> Array:
+    """A parabola describes the fall only nearby. So its reach is used, with a margin, only below 1."""
+    return jnp.where(reach < 1, 1.3 * reach, jnp.inf)
+
+
+def _width_of_fall(slope: Array, curvature: Array) -> Array:
+    return 1 / jnp.maximum(slope + jnp.sqrt(curvature), 1)
+
+
+def log_gamma_tails(a: Real, log_y: Real) -> tuple[Array, Array]:
     """The logarithms of the regularised lower and upper incomplete gamma functions at y."""
     a, log_y = jnp.broadcast_arrays(a, log_y)
-    vanishes = jnp.isneginf(log_y) | (log_y > 700)
+    vanishes = jnp.isneginf(log_y) | (log_y > _LOG_OF_HUGE)
     t = jnp.where(vanishes, 0, log_y)
     y = jnp.exp(t)
     is_lower = y < jnp.maximum(a, 1)
     side, slope = jnp.where(is_lower, -1.0, 1.0)[..., None], abs(y - a)
-    quadratic = 2 * DEPTH / (slope + jnp.sqrt(slope**2 + 2 * DEPTH * y))
+    quadratic = _reach_of_parabola(slope, y)
     reach = jnp.where(
         is_lower,
-        jnp.minimum((DEPTH + y) / a, jnp.where(quadratic < 1, 1.3 * quadratic, jnp.inf)),
+        jnp.minimum((DEPTH + y) / a, _if_short(quadratic)),
         jnp.minimum(quadratic, jnp.log1p(1.2 * DEPTH / y + quadratic)),
     )
-    fall = lambda s: y[..., None] * special.expm1(side * s) - a[..., None] * side * s
-    tail = a * t - y - gammaln(a) + log_integral_of_fall(fall, 1 / jnp.maximum(slope + jnp.sqrt(y), 1), reach)
-    lower, upper = _both(jnp.where(vanishes, -jnp.inf, tail), jnp.where(vanishes, log_y < 0, is_lower))
+
+    def fall(s: Array) -> Array:
+        return y[..., None] * special.expm1(side * s) - a[..., None] * side * s
+
+    tail = a * t - y - gammaln(a) + log_integral_of_fall(fall, _width_of_fall(slope, y), reach)
+    lower, upper = _lower_and_upper(
+        jnp.where(vanishes, -jnp.inf, tail), jnp.where(vanishes, log_y < 0, is_lower)
+    )
     return standing_for("log_gammainc", [a, log_y], lower), standing_for("log_gammaincc", [a, log_y], upper)
 
 
-def log_beta_tails(a: Array, b: Array, log_y: Array, log_rest: Array) -> tuple[Array, Array]:
-    """The logarithms of the regularised incomplete beta function and its complement. The rest is 1 - y."""
+def log_beta_tails(a: Real, b: Real, log_y: Real, log_rest: Real) -> tuple[Array, Array]:
+    """The logarithms of the regularised incomplete beta function and its complement, at y = 1 - rest."""
     lower, upper = _log_beta_tails(a, b, log_y, log_rest)
     return (
         standing_for("log_betainc", [a, b, log_y, log_rest], lower),
@@ -87,7 +113,7 @@ def log_beta_tails(a: Array, b: Array, log_y: Array, log_rest: Array) -> tuple[A
     )
 
 
-def _log_beta_tails(a: Array, b: Array, log_y: Array, log_rest: Array) -> tuple[Array, Array]:
+def _log_beta_tails(a: Real, b: Real, log_y: Real, log_rest: Real) -> tuple[Array, Array]:
     a, b, log_y, log_rest = jnp.broadcast_arrays(a, b, log_y, log_rest)
     is_lower = log_y - log_rest < jnp.log((a + 1) / (b + 1))
     # The upper tail is the lower tail of 1 - y.
@@ -99,31 +125,41 @@ def _log_beta_tails(a: Array, b: Array, log_y: Array, log_rest: Array) -> tuple[
     log_y = jnp.where(vanishes, -1, log_y)
     y, rest = jnp.exp(log_y), jnp.exp(log_rest)
     slope, curvature = abs(a * rest - b * y), (a + b) * y * rest
-    quadratic = 2 * DEPTH / (slope + jnp.sqrt(slope**2 + 2 * DEPTH * curvature))
-    reach = jnp.minimum((DEPTH - (a + b) * log_rest) / a, jnp.where(quadratic < 1, 1.3 * quadratic, jnp.inf))
+    quadratic = _reach_of_parabola(slope, curvature)
+    reach = jnp.minimum((DEPTH - (a + b) * log_rest) / a, _if_short(quadratic))
 
     def fall(s: Array) -> Array:
         # a s + (a + b) log(rest + y exp(-s)), in whichever form does not cancel.
         first, second, p, q = (x[..., None] for x in (a, b, y, rest))
-        grown = (first + second) * special.log1p(q * special.expm1(jnp.minimum(s, 600))) - second * s
+        grown = (first + second) * special.log1p(
+            q * special.expm1(jnp.minimum(s, _LONGEST_GROWTH))
+        ) - second * s
         shrunk = first * s + (first + second) * special.log1p(jnp.minimum(p, 0.9) * special.expm1(-s))
-        return jnp.where(p < 0.8, shrunk, grown + (first + second) * jnp.maximum(s - 600, 0))
+        return jnp.where(p < 0.8, shrunk, grown + (first + second) * jnp.maximum(s - _LONGEST_GROWTH, 0))
 
     constant = a * log_y + b * log_rest - log_beta(a, b)
-    tail = constant + log_integral_of_fall(fall, 1 / jnp.maximum(slope + jnp.sqrt(curvature), 1), reach)
-    return _both(jnp.where(vanishes, -jnp.inf, tail), is_lower)
+    tail = constant + log_integral_of_fall(fall, _width_of_fall(slope, curvature), reach)
+    return _lower_and_upper(jnp.where(vanishes, -jnp.inf, tail), is_lower)
+
+
+def _exponential_series(y: Array, degrees: range) -> Real:
+    """The terms y^j / j! of these degrees, added up and divided by the lowest power of y."""
+    total: Real = 0.0
+    for degree in reversed(degrees):
+        total = total * y + 1 / math.factorial(degree)
+    return total
 
 
 def log_erlang_cdf(k: int, log_y: Array) -> Array:
-    """The logarithm of the regularised lower incomplete gamma function, for a small whole shape."""
-    early = log_y < math.log(k / 2)
-    small, large = (
-        jnp.exp(jnp.where(early, log_y, 0)),
-        jnp.exp(jnp.where(early, 3, jnp.where(log_y > 7, 7, log_y))),
-    )
-    horner = lambda y, orders: functools.reduce(
-        lambda rest, j: rest * y + 1 / math.factorial(j), orders[::-1], 0.0
-    )
-    series = k * log_y - small + special.log(horner(small, range(k, 2 * k + 17)))
-    value = jnp.where(early, series, special.log1p(-jnp.exp(-large) * horner(large, range(k))))
-    return standing_for("log_gammainc", [float(k), log_y], value)
+    """The logarithm of the regularised lower incomplete gamma function, for a small whole shape.
+
+    It is the chance that a Poisson count with mean y is at least k. For a small y the terms from k on are
+    added up, and otherwise those before k.
+    """
+    is_small = log_y < math.log(k / 2)
+    # Each form gets a harmless argument where it is not used. Beyond log y = 7 the result is 0.
+    small = jnp.exp(jnp.where(is_small, log_y, 0))
+    large = jnp.exp(jnp.where(is_small, 3, jnp.where(log_y > 7, 7, log_y)))
+    from_k_on = k * log_y - small + special.log(_exponential_series(small, range(k, 2 * k + 17)))
+    before_k = special.log1p(-jnp.exp(-large) * _exponential_series(large, range(k)))
+    return standing_for("log_gammainc", [float(k), log_y], jnp.where(is_small, from_k_on, before_k))

@@ -1,9 +1,8 @@
-"""Random keys."""
+"""Random keys, and random draws in forms that compile quickly and vectorise on a CPU."""
 
-import functools
 import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,21 @@ import numpy as np
 
 from gexp_jax.errors import SpecificationError
 from gexp_jax.numerics import special
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.arrays import Array, Real
+
+Words = tuple[Array | int, Array | int]
+"""Two 32-bit words, or arrays of them: a key, or a counter that says which of the key's draws is meant."""
+
+# The constants of Threefry-2x32.
+_KEY_PARITY = 0x1BD11BDA
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24)) * 2 + ((13, 15, 26, 6),)
+
+_SINE_SERIES_DEGREE = 20  # up to π / 2, the next term is below a rounding
+# Nineteen attempts at a gamma draw in twenty succeed, so only a shape that is not a number uses them all.
+_MOST_ATTEMPTS = 32
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: Any) -> jax.Array:
     """A typed JAX key from a key of either kind or from an integer seed."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
         if not 0 <= int(key) < 2**63:
@@ -30,33 +40,33 @@ def as_key(key: Any) -> Array:
     raise SpecificationError(f"{key!r} is no random key. Give an integer seed or jax.random.key(seed).")
 
 
-def log_uniform(key: Array, shape: tuple[int, ...]) -> Array:
+def log_uniform(key: Array, shape: tuple[int, ...]) -> jax.Array:
     """Logarithms of uniform draws that are neither 0 nor 1."""
     uniform = jax.random.uniform(key, shape)
     return special.log(uniform + jnp.finfo(uniform.dtype).eps / 2)
 
 
-def random_words(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
+def random_words(key: Words, counter: Words) -> tuple[jax.Array, jax.Array]:
     """JAX's own generator, Threefry-2x32 (Salmon et al., 2011), on arrays of words that broadcast together.
 
     Written out, it becomes one vectorised loop. On a CPU JAX runs its rounds as separate passes.
     """
-    words = [key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA)]
+    words = [key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(_KEY_PARITY)]
     first, second = (jnp.asarray(c).astype(jnp.uint32) + word for c, word in zip(counter, words))
-    for turn in range(1, 6):
-        for shift in (13, 15, 26, 6) if turn % 2 else (17, 29, 16, 24):
+    for turn, rotations in enumerate(_ROTATIONS, 1):
+        for shift in rotations:
             first = first + second
             second = first ^ ((second << shift) | (second >> (32 - shift)))
         first, second = first + words[turn % 3], second + words[(turn + 1) % 3] + turn
     return first, second
 
 
-def key_words(key: Array) -> Array:
+def key_words(key: Array) -> jax.Array:
     """Two random words from a key of any kind, for `uniform_pair`."""
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
-def uniform_pair(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
+def uniform_pair(key: Words, counter: Words) -> tuple[jax.Array, jax.Array]:
     """Two uniform draws for each key and counter, with 31 random bits each, and neither 0 nor 1."""
     bits = min(31, jnp.finfo(jnp.result_type(float)).nmant)
     first, second = ((word >> (32 - bits)).astype(jnp.int32) for word in random_words(key, counter))
@@ -72,39 +82,57 @@ def normal_from(uniform: Array) -> Array:
     return centred * (1.25 + centred**2 / 2 + centred**16)
 
 
-def on_circle(uniform: Array) -> Array:
+def _alternating_series(angle: Array, lowest: int) -> Real:
+    """1/lowest! - angle²/(lowest + 2)! + ...: the cosine for 0, and the sine over the angle for 1."""
+    total: Real = 0.0
+    for degree in range(lowest + _SINE_SERIES_DEGREE, -1, -2):
+        total = 1 / math.factorial(degree) - angle * angle * total
+    return total
+
+
+def on_circle(uniform: Array) -> jax.Array:
     """A point of the unit circle from a uniform draw, on a new first axis."""
-    # Series in half the angle: XLA's sine is a library call for each number.
+    # Series in half the angle are used, because XLA's sine is a library call for each number.
     half = math.pi * (uniform - 0.5)
-    series = lambda lowest: functools.reduce(
-        lambda rest, j: 1 / math.factorial(j) - half * half * rest, range(lowest + 20, -1, -2), 0.0
-    )
-    sine, cosine = half * series(1), series(0)
+    sine, cosine = half * _alternating_series(half, 1), _alternating_series(half, 0)
     is_first = np.array([True, False]).reshape((2,) + (1,) * half.ndim)  # a stack would not vectorise
     return jnp.where(is_first, 2 * sine * cosine, 1 - 2 * sine * sine)
 
 
-def normal_pair(first: Array, second: Array) -> Array:
+def normal_pair(first: Array, second: Array) -> jax.Array:
     """Two standard normal draws from two uniform ones (Box and Muller, 1958), on a new first axis."""
     return jnp.sqrt(-2 * special.log(first)) * on_circle(second)
 
 
-def log_gamma_draws(key: tuple[Array, Array], index: Array, shape: Array) -> Array:
+class _Rejection(NamedTuple):
+    """The state of rejection sampling. A draw is NaN until one has been accepted."""
+
+    counter: jax.Array  # each attempt uses two values of it
+    log_draws: jax.Array
+
+    def is_unfinished(self) -> jax.Array:
+        return jnp.isnan(self.log_draws).any() & (self.counter < 2 * _MOST_ATTEMPTS)
+
+
+def log_gamma_draws(key: Words, index: Array, shape: Real) -> jax.Array:
     """Logs of unit gamma draws (Marsaglia and Tsang, 2000), one for each key, index and shape.
 
-    JAX's own sampler takes seconds to compile.
+    A draw is made for shape + 1, and multiplied by a uniform draw to the power 1 / shape. JAX's own sampler
+    takes seconds to compile.
     """
-    cube = shape + 2 / 3  # for shape + 1, which a power of a uniform draw then lowers
+    d = shape + 2 / 3  # d and v are as in the paper, where the draw is d v
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, found = state
-        normal = normal_pair(*uniform_pair(key, (index, count)))[0]
-        height, lowering = map(special.log, uniform_pair(key, (index, count + 1)))
-        log_v = 3 * special.log1p(normal / jnp.sqrt(9 * cube))
-        taken = height < normal**2 / 2 + cube * (log_v - special.expm1(log_v))
-        return count + 2, jnp.where(jnp.isnan(found) & taken, log_v + lowering / shape, found)
+    def attempt(state: _Rejection) -> _Rejection:
+        counter, found = state
+        normal = normal_pair(*uniform_pair(key, (index, counter)))[0]
+        log_height, log_factor = map(special.log, uniform_pair(key, (index, counter + 1)))
+        log_v = 3 * special.log1p(normal / jnp.sqrt(9 * d))
+        is_accepted = log_height < normal**2 / 2 + d * (log_v - special.expm1(log_v))
+        return _Rejection(
+            counter + 2, jnp.where(jnp.isnan(found) & is_accepted, log_v + log_factor / shape, found)
+        )
 
-    # Nineteen attempts in twenty succeed, so only a shape that is not a number uses them all.
-    waits = lambda state: jnp.isnan(state[1]).any() & (state[0] < 64)
-    nothing = jnp.full(jnp.broadcast_shapes(*map(jnp.shape, (key[0], index, shape))), jnp.nan)
-    return special.log(cube) + jax.lax.while_loop(waits, attempt, (jnp.int32(0), nothing))[1]
+    none_yet = jnp.full(jnp.broadcast_shapes(*map(jnp.shape, (key[0], index, shape))), jnp.nan)
+    log_d = special.log(d)
+    end = jax.lax.while_loop(_Rejection.is_unfinished, attempt, _Rejection(jnp.int32(0), none_yet))
+    return log_d + end.log_draws

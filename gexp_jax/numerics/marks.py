@@ -10,7 +10,7 @@ from typing import Literal
 import jax.numpy as jnp
 
 from gexp_jax.numerics.adapter.primitives import marking_primitive
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.arrays import Array, Flags, Real
 
 Meaning = Literal[
     "exact",
@@ -27,21 +27,21 @@ MARK = "gexp_mark"
 _mark = marking_primitive(MARK)
 
 
-def standing_for(meaning: Meaning, arguments: Sequence[Array], value: Array) -> Array:
+def standing_for(meaning: Meaning, arguments: Sequence[Real], value: Array) -> Array:
     """`value`, which approximates the named function of these arguments."""
     return _mark(*jnp.broadcast_arrays(value, *arguments), meaning=meaning)
 
 
-def exact(value: Array) -> Array:
-    """A parameter. However it was rounded on its way here, this is the number that will be reported."""
+def exact(value: Real) -> Array:
+    """Marks a parameter as free of error: however it was rounded, this is the number that is reported."""
     return _mark(jnp.asarray(value), meaning="exact")
 
 
 def logarithm_of(parameter: Array, coordinate: Array) -> Array:
-    """A parameter's logarithm is its coordinate, but for the rounding of the parameter."""
+    """Marks a coordinate as the logarithm of its parameter, which it is but for one rounding."""
     return standing_for("logarithm", [parameter], coordinate)
 
 
-def guarded(value: Array, is_computable: Array) -> Array:
-    """`value`, or NaN where it is not computable. A reader with an error bound of its own skips the test."""
+def guarded(value: Array, is_computable: Flags) -> Array:
+    """`value`, or NaN where it is not computable. Code that bounds the error itself skips this test."""
     return standing_for("guarded", [value], value + jnp.where(is_computable, 0.0, jnp.nan))

@@ -1,14 +1,21 @@
-"""Immutable records that JAX can trace."""
+"""Immutable records that JAX can trace, and helpers for numbers that may or may not be traced.
+
+A *pytree* is JAX's name for a nest of records, tuples and dicts. The arrays in it are its *leaves*. While
+`jit`, `vmap` or `grad` runs a function, each leaf is a *tracer*, which stands for an array whose values may
+be unknown. An array that is *on the host* is a NumPy array, on which arithmetic compiles nothing.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, Protocol, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from gexp_jax.numerics import arrays
 from gexp_jax.numerics.adapter.trace_state import Tracer
 
 T = TypeVar("T")
@@ -30,7 +37,7 @@ ArrayLike = float | HasArray | Sequence["ArrayLike"]
 Numbers = NDArray[np.float64]
 """A result: one NumPy number for a single fit, and an array for a batch. Under `jit` it is a JAX tracer."""
 OptionalNumbers = Numbers | Any
-"""`Numbers`, or None under a method that has none. A checker treats it as `Numbers`, and asks for no test."""
+"""`Numbers`, or None if the method does not give them. A type checker asks for no test for None."""
 Seed = int | jax.Array
 """An integer seed or a JAX key."""
 
@@ -43,7 +50,7 @@ def static(**options: Any) -> Any:
 
 
 def added_later() -> Any:
-    """A field that a released class lacked. While it is None, a stored run's fingerprint leaves it out."""
+    """A field that earlier releases lacked. While it is None, a stored run's fingerprint leaves it out."""
     return dataclasses.field(default=None, metadata={"added_later": True})
 
 
@@ -53,7 +60,7 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
 
 
-def _holds(trees: tuple[Any, ...], kind: Any) -> bool:
+def _has_leaf_of_kind(trees: tuple[object, ...], kind: type) -> bool:
     for tree in trees:
         # Summaries on the host ask this thousands of times, nearly always of plain arrays.
         if not isinstance(tree, _ON_HOST) and any(isinstance(x, kind) for x in jax.tree.leaves(tree)):
@@ -61,19 +68,19 @@ def _holds(trees: tuple[Any, ...], kind: Any) -> bool:
     return False
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be checked or shown."""
-    return _holds(trees, Tracer)
+    return _has_leaf_of_kind(trees, Tracer)
 
 
-def as_float(value: Any) -> Array:
+def as_float(value: object) -> arrays.Array:
     """A floating-point array that stays on the host unless it is traced."""
     if is_traced(value):
         return jax.numpy.asarray(value, dtype=jax.numpy.result_type(float))
     return np.asarray(value, dtype=float)
 
 
-def show(value: Array, digits: int = 6) -> str:
+def show(value: arrays.Real, digits: int = 6) -> str:
     """A short text for a number, an array or a tracer."""
     if is_traced(value):
         return "<traced>"
@@ -82,14 +89,18 @@ def show(value: Array, digits: int = 6) -> str:
     return f"{float(value):.{digits}g}"
 
 
-def host(tree: Any) -> Any:
-    """Known values as NumPy arrays or scalars, on which arithmetic compiles nothing; tracers as they are."""
-    return tree if is_traced(tree) else jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
+def host(tree: T) -> T:
+    """The tree with NumPy arrays or scalars as its leaves. If any leaf is traced, the tree is left alone."""
+    if is_traced(tree):
+        return tree
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
 
 
-def constant(tree: Any) -> Any:
+def constant(tree: T) -> T:
     """The same values, through which no derivative passes."""
-    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+    if is_traced(tree):
+        return jax.lax.stop_gradient(tree)
+    return tree
 
 
 def values_of(tree: T) -> T:
@@ -98,15 +109,19 @@ def values_of(tree: T) -> T:
     Under `grad` alone a number is a tracer although its value is known, and a status is a plain `Status`.
     Such numbers come to the host. Those that `jit` or `vmap` is tracing stay tracers.
     """
+    if not is_traced(tree):
+        return tree
+    return jax.tree.map(_value_of_leaf, tree)
 
-    def value_of(leaf: Any) -> Any:
-        return host(constant(leaf)) if is_traced(leaf) else leaf
 
-    return jax.tree.map(value_of, tree) if is_traced(tree) else tree
+def _value_of_leaf(leaf: T) -> T:
+    if is_traced(leaf):
+        return host(constant(leaf))
+    return leaf
 
 
 def reads_values(method: Callable[[T], R]) -> Callable[[T], R]:
-    """For a method that puts a result into words: it sees the `values_of` that result."""
+    """Decorates a method that puts a result into words, so that it sees `values_of(self)`."""
 
     @functools.wraps(method)
     def on_values(self: T) -> R:
@@ -115,19 +130,25 @@ def reads_values(method: Callable[[T], R]) -> Callable[[T], R]:
     return on_values
 
 
-def zeros_like_result(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Zeros in place of all that a function returns. It is traced, and not run."""
+def zeros_like_result(function: Callable[..., R], *arguments: object) -> R:
+    """Zeros in place of all that a function returns. The function is traced, but not run."""
     types = jax.eval_shape(function, *arguments)
-    return jax.tree.map(lambda t: jax.numpy.zeros(t.shape, t.dtype), types)
+    return jax.tree.map(lambda leaf: jax.numpy.zeros(leaf.shape, leaf.dtype), types)
 
 
-def array_module(*values: Any) -> Any:
-    """NumPy for values that are on the host, and `jax.numpy` otherwise."""
-    return jax.numpy if _holds(values, jax.Array) else np
+def array_module(*values: object) -> ModuleType:
+    """NumPy for values that are on the host, and `jax.numpy` otherwise. By custom it is called `xp`."""
+    if _has_leaf_of_kind(values, jax.Array):
+        return jax.numpy
+    return np
 
 
 class Aside:
-    """Holds, in a static field, something that compiled code never reads. All of them count as equal."""
+    """A note, such as a label, that travels in a static field and that compiled code never reads.
+
+    All such notes count as equal, so a new one compiles nothing. The name of this class is part of the
+    fingerprints in stored runs.
+    """
 
     fingerprint = ""
 

@@ -6,25 +6,25 @@ from gexp_jax.errors import SpecificationError
 from gexp_jax.numerics.devices import require_memory
 
 MOST_NUMBERS = 10**9
-"""In one array, which then holds 8 GB."""
+"""The most numbers in one array, which then holds 8 GB."""
 MOST_REPLICATES = 10**7
-"""Of a simulation or a bootstrap outside a study, which alone can be stopped and resumed."""
+"""The most replicates of a simulation or a bootstrap. A study may have more, because it can be resumed."""
 MOST_POINTS = 10**6
-"""Of one curve or grid."""
+"""The most points of one curve or grid."""
 MOST_ITERATIONS = 10**7
-"""Of a solver that keeps its history."""
+"""The most iterations of a solver that keeps its history."""
 
-_BYTES = 8
+_BYTES_PER_NUMBER = 8
 _COPIES_OF_DRAWS = 6  # the random bits, the uniforms, the times, and their counts and bounds
 
 
 def require_numbers(count: float, copies: int, what: str, remedy: str) -> None:
-    """Refuses an array of `count` numbers, of which the work holds so many copies, if it is too large."""
+    """Raises if `count` numbers are over the limit, or if that many `copies` would not fit in memory."""
     if count > MOST_NUMBERS:
         raise SpecificationError(
             f"{what} would hold {count:,} numbers, and the limit is {MOST_NUMBERS:,}: {remedy}."
         )
-    require_memory(_BYTES * copies * count, what, remedy)
+    require_memory(_BYTES_PER_NUMBER * copies * count, what, remedy)
 
 
 def require_draws(*shape: int) -> None:

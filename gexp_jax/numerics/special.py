@@ -1,14 +1,15 @@
 """Scalar special functions with derivative rules that stay accurate in both tails.
 
 Each is a JAX primitive, so that it traces as one step and all its derivatives share one exponential.
-The rules multiply a tangent by the large factor first: with x near 1e-200, q * (q * dx) is finite
-where q * q is not.
+A *tangent* is the change in a function's value when its argument changes by dx. The rules multiply dx by the
+large factor first: with x near 1e-200 and q = 1 / x, q * (q * dx) can be finite where q * q is not.
 """
 
 import functools
 import math
 from collections.abc import Callable
 from contextvars import ContextVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +18,12 @@ from jax import lax
 from jax.scipy.special import log_ndtr
 
 from gexp_jax.numerics.adapter.primitives import elementwise_primitive
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.compiler import polynomial_math
 from gexp_jax.numerics.marks import standing_for
-from gexp_jax.numerics.pytree import Array, ArrayLike
+from gexp_jax.numerics.pytree import ArrayLike
 
-Unary = Callable[[Array], Array]
+Unary = Callable[[ArrayLike], jax.Array]
 
 NEGLIGIBLE_LOG = -37.0
 """Below this, exp(x) vanishes beside 1 in float64."""
@@ -31,20 +33,27 @@ vectorise: ContextVar[bool] = ContextVar("vectorise", default=True)
 
 
 def _primitive(
-    name: str, value: Unary, tangent: Callable[[Array, Array, Array], Array], on_cpu: Unary | None = None
+    name: str,
+    value: Callable[[jax.Array], Array],
+    tangent: Callable[[jax.Array, jax.Array, jax.Array], Array],
+    on_cpu: Callable[[jax.Array], Array] | None = None,
 ) -> Unary:
     """An elementwise primitive whose derivative is `tangent(dx, value, x)`."""
 
-    def for_cpu(x: Array) -> Array:
+    def for_cpu(x: jax.Array) -> Array:
         if on_cpu is not None and vectorise.get() and x.dtype == jnp.float64:
             return on_cpu(x)
         return value(x)
 
     primitive = elementwise_primitive(f"gexp_{name}", value, tangent, for_cpu)
-    return lambda x: primitive(jnp.asarray(x, dtype=jnp.result_type(x, float)))
+
+    def of_floats(x: Any) -> jax.Array:
+        return primitive(jnp.asarray(x, dtype=jnp.result_type(x, float)))
+
+    return of_floats
 
 
-def _log1p_value(x: Array) -> Array:
+def _log1p_value(x: jax.Array) -> Array:
     # XLA's own loses two digits as |x| nears 0.41.
     return lax.select(lax.abs(x) < 0.2, lax.log1p(x), lax.log(1 + x))
 
@@ -81,35 +90,42 @@ def log1mexp(x: ArrayLike) -> jax.Array:
     return _log1mexp(x)
 
 
-def _gumbel_hazard(z: Array) -> Array:
+# The derivatives of log(1 - exp(-y)) in z = log y. The first is the reversed hazard r = y / (exp(y) - 1) of
+# Gumbel's law for minima, and the slope of r is r (1 - r - y). For a small y, 1 - r needs a series.
+
+
+def _reversed_hazard_value(z: jax.Array) -> Array:
     y = _bounded_exp(z)
     return jnp.where(z < NEGLIGIBLE_LOG, 1.0, y * _inverse_expm1(y))
 
 
-def _one_minus_gumbel_hazard(z: Array) -> Array:
+def _hazard_complement_value(z: jax.Array) -> Array:
     y = _bounded_exp(z)
     square = y * y
     bernoulli = 1 / 12 + square * (-1 / 720 + square * (1 / 30240 + square * (-1 / 1209600)))
     return jnp.where(y < 0.1, y / 2 - square * bernoulli, 1 - _reversed_hazard(z))
 
 
-def _reversed_hazard_tangent(dz: Array, z: Array) -> Array:
-    return _reversed_hazard(z) * (_complement(z) - _bounded_exp(z)) * dz
+def _reversed_hazard_tangent(dz: jax.Array, z: jax.Array) -> Array:
+    return _reversed_hazard(z) * (_hazard_complement(z) - _bounded_exp(z)) * dz
 
 
-def _log1mexp_exp_value(z: Array) -> Array:
+def _log1mexp_exp_value(z: jax.Array) -> Array:
     return jnp.where(z < NEGLIGIBLE_LOG, z, _log1mexp(_bounded_exp(z)))
 
 
-# Past the bound every term that holds this exponential is multiplied by zero; infinity would give NaN.
+# Past this bound, every term that holds exp(z) is multiplied by zero, and infinity would give NaN.
+_EXP_BOUND = 1e3
 _bounded_exp = _primitive(
-    "bounded_exp", lambda z: jnp.where(z > math.log(1e3), 1e3, jnp.exp(z)), lambda dz, y, z: dz * y
+    "bounded_exp",
+    lambda z: jnp.where(z > math.log(_EXP_BOUND), _EXP_BOUND, jnp.exp(z)),
+    lambda dz, y, z: dz * y,
 )
 _reversed_hazard = _primitive(
-    "gumbel_reversed_hazard", _gumbel_hazard, lambda dz, _, z: _reversed_hazard_tangent(dz, z)
+    "gumbel_reversed_hazard", _reversed_hazard_value, lambda dz, _, z: _reversed_hazard_tangent(dz, z)
 )
-_complement = _primitive(
-    "gumbel_complement", _one_minus_gumbel_hazard, lambda dz, _, z: -_reversed_hazard_tangent(dz, z)
+_hazard_complement = _primitive(
+    "gumbel_complement", _hazard_complement_value, lambda dz, _, z: -_reversed_hazard_tangent(dz, z)
 )
 _log1mexp_exp = _primitive("log1mexp_exp", _log1mexp_exp_value, lambda dz, _, z: dz * _reversed_hazard(z))
 
@@ -145,16 +161,24 @@ _BERNOULLI = (
 )
 
 
-def _log_exprel_series(z: Array, order: int) -> Array:
+def _derivative_of_half(z: jax.Array, order: int) -> Real:
+    if order == 0:
+        return z / 2
+    if order == 1:
+        return 0.5
+    return 0.0
+
+
+def _log_exprel_series(z: jax.Array, order: int) -> Array:
     """A derivative of z / 2 + the sum of B(2k) z^2k / (2k (2k)!), where B are Bernoulli's numbers."""
     coefficients = np.zeros(2 * len(_BERNOULLI) + 1)
     coefficients[2::2] = [b / (2 * k * math.factorial(2 * k)) for k, b in enumerate(_BERNOULLI, 1)]
     derived = np.polynomial.polynomial.polyder(coefficients, order)
     even_part = polynomial_math.polynomial(z * z, derived[order % 2 :: 2].tolist()) * z ** (order % 2)
-    return even_part + {0: z / 2, 1: 0.5}.get(order, 0.0)
+    return even_part + _derivative_of_half(z, order)
 
 
-def _log_exprel_closed(z: Array, order: int) -> Array:
+def _log_exprel_closed(z: jax.Array, order: int) -> Array:
     """A derivative of log((1 - exp(-y)) / y) + max(z, 0), where y is the size of z."""
     y, is_positive = abs(z), z > 0
     if order == 0:
@@ -170,10 +194,12 @@ def _log_exprel_closed(z: Array, order: int) -> Array:
 
 @functools.cache
 def _log_exprel_derivative(order: int) -> Unary:
-    def value(z: Array) -> Array:
+    """A derivative of `log_exprel`, by its series near 0 and in closed form elsewhere."""
+
+    def value(z: jax.Array) -> Array:
         return jnp.where(abs(z) < _SERIES_WITHIN, _log_exprel_series(z, order), _log_exprel_closed(z, order))
 
-    def tangent(dz: Array, _: Array, z: Array) -> Array:
+    def tangent(dz: jax.Array, _: jax.Array, z: jax.Array) -> Array:
         return dz * _log_exprel_derivative(order + 1)(z)
 
     return _primitive("log_exprel" + "_slope" * order, value, tangent)
@@ -187,16 +213,16 @@ _EXPREL_TERMS = 18  # the next one is below a rounding wherever the series is us
 
 @functools.cache
 def _exprel_derivative(order: int) -> Unary:
-    """The integral of t^order exp(z t) from 0 to 1, by parts or by its series."""
+    """A derivative of `exprel`: the integral of t^order exp(z t) over (0, 1), by parts or by its series."""
 
-    def value(z: Array) -> Array:
+    def value(z: jax.Array) -> Array:
         if order == 0:
             return jnp.where(z == 0, 1.0, expm1(z) * (1 / z))
         by_parts = (jnp.exp(z) - order * _exprel_derivative(order - 1)(z)) * (1 / z)
         coefficients = [1 / (math.factorial(j) * (j + order + 1)) for j in range(_EXPREL_TERMS)]
         return jnp.where(abs(z) < _SERIES_WITHIN, polynomial_math.polynomial(z, coefficients), by_parts)
 
-    def tangent(dz: Array, _: Array, z: Array) -> Array:
+    def tangent(dz: jax.Array, _: jax.Array, z: jax.Array) -> Array:
         return dz * _exprel_derivative(order + 1)(z)
 
     return _primitive("exprel" + "_slope" * order, value, tangent)
@@ -205,6 +231,7 @@ def _exprel_derivative(order: int) -> Unary:
 exprel = _exprel_derivative(0)
 """(exp(z) - 1) / z. It is quicker than the exponential of `log_exprel`."""
 exprel_slope = _exprel_derivative(1)
+"""The derivative of `exprel`."""
 
 
 def log_neg_log(log_p: Array, log_complement: Array) -> Array:
@@ -213,11 +240,11 @@ def log_neg_log(log_p: Array, log_complement: Array) -> Array:
     return jnp.where(near_one, log_complement, jnp.log(jnp.where(near_one, 1.0, -log_p)))
 
 
-def _softplus_value(z: Array) -> Array:
+def _softplus_value(z: jax.Array) -> Array:
     return jnp.where(z > 0, z, 0) + log1p(jnp.exp(-abs(z)))
 
 
-def _logistic_value(z: Array) -> Array:
+def _logistic_value(z: jax.Array) -> Array:
     small = jnp.exp(-abs(z))
     return jnp.where(z > 0, 1, small) / (1 + small)
 

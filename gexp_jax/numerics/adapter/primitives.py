@@ -8,18 +8,22 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from gexp_jax.numerics.adapter.trace_state import as_usual
+from gexp_jax.numerics.arrays import Array
 
-Unary = Callable[[Any], Any]
+Rule = Callable[[jax.Array], Array]
 
 
 def elementwise_primitive(
-    name: str, value: Unary, tangent: Callable[[Any, Any, Any], Any], on_cpu: Unary
-) -> Unary:
-    """Its derivative is `tangent(dx, value, x)`. For a CPU it compiles to `on_cpu` in place of `value`."""
+    name: str, value: Rule, tangent: Callable[[jax.Array, jax.Array, jax.Array], Array], on_cpu: Rule
+) -> Callable[[jax.Array], jax.Array]:
+    """A function of one number, with the derivative `tangent(dx, value, x)`.
+
+    For a CPU it compiles to `on_cpu`, and for other devices to `value`.
+    """
     primitive = Primitive(name)
     compiled = jax.jit(primitive.bind)
 
-    def computed(x: Any) -> Any:
+    def computed(x: jax.Array) -> jax.Array:
         with as_usual():
             return compiled(x)
 
@@ -32,7 +36,7 @@ def elementwise_primitive(
     return primitive.bind
 
 
-def _traced_each_time(function: Unary) -> Callable[..., Any]:
+def _traced_each_time(function: Rule) -> Callable[..., Any]:
     """JAX remembers a function's trace, but this one's may depend on the program that is being compiled."""
 
     def rule(context: Any, x: Any) -> Any:
@@ -49,8 +53,8 @@ def _lowered_to_first(context: Any, value: Any, *_: Any, **__: Any) -> list[Any]
     return [value]
 
 
-def marking_primitive(name: str) -> Callable[..., Any]:
-    """It gives its first operand. The others have the same shape, and only the trace shows them."""
+def marking_primitive(name: str) -> Callable[..., jax.Array]:
+    """A function that gives its first operand. The others have its shape, and only the trace shows them."""
     primitive = Primitive(name)
 
     def with_tangent(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:

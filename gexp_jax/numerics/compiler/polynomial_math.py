@@ -6,10 +6,11 @@ last place. Like all XLA code on a CPU, they treat subnormal numbers as zero.
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.arrays import Array, Real
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _TWO_TO_52_BITS = 0x4330000000000000
@@ -18,44 +19,61 @@ _EXPONENT_BIAS = 1023
 # The high part has 32 bits, so its product with any binary exponent is exact.
 _LN2_HIGH = float.fromhex("0x1.62e42fee00000p-1")
 _LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
+# Outside these, expm1 is -1 or infinite in float64.
+_EXPM1_FROM, _EXPM1_TO = -40, 710
 
 
-def polynomial(x: Array, coefficients: list[float]) -> Array:
-    """Estrin's scheme: its short dependency chains run faster than Horner's."""
-    terms: list[Array] = list(coefficients)
+def polynomial(x: Array, coefficients: list[float]) -> Real:
+    """The polynomial with these coefficients, lowest degree first.
+
+    It uses Estrin's scheme, whose short chains of dependent operations run faster than Horner's.
+    """
+    terms: list[Real] = list(coefficients)
     while len(terms) > 1:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2])]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
+        unpaired = terms[2 * len(pairs) :]
+        terms = pairs + unpaired
+        x = x * x
     return terms[0]
 
 
-def _log_of_sum(x: Array, remainder: Array | None) -> Array:
-    """log(x + remainder), for a remainder below the last place of x that matters only near x = 1."""
+def _log(x: jax.Array, exact_excess: jax.Array | None) -> jax.Array:
+    """log x. Near x = 1 it uses `exact_excess`, if that is given, in place of the rounded x - 1."""
+    # The bits are split into x = 2^exponent × mantissa, with the mantissa between √½ and √2.
     shifted = lax.bitcast_convert_type(x, jnp.int64) + ((_EXPONENT_BIAS << _MANTISSA_BITS) - _SQRT_HALF_BITS)
     biased = lax.shift_right_logical(shifted, jnp.int64(_MANTISSA_BITS))
     # Planting the exponent in a mantissa avoids an integer conversion that AVX2 lacks.
     exponent = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + _EXPONENT_BIAS)
     mantissa = lax.bitcast_convert_type((shifted & ((1 << _MANTISSA_BITS) - 1)) + _SQRT_HALF_BITS, x.dtype)
-    excess = mantissa - 1 if remainder is None else lax.select(exponent == 0, remainder, mantissa - 1)
+    if exact_excess is None:
+        excess = mantissa - 1
+    else:
+        # Only near 1 does the rounding of x matter beside its logarithm.
+        is_near_one = exponent == 0
+        excess = lax.select(is_near_one, exact_excess, mantissa - 1)
     ratio = excess / (excess + 2)
     value = exponent * math.log(2) + ratio * polynomial(ratio * ratio, [2 / k for k in range(1, 21, 2)])
-    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return lax.select((x > 0) & (x < jnp.inf), value, special)
+    at_extremes = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return lax.select((x > 0) & (x < jnp.inf), value, at_extremes)
 
 
-def log(x: Array) -> Array:
+def log(x: jax.Array) -> jax.Array:
     """The natural logarithm, from x = 2^k m and log m = 2 atanh((m - 1) / (m + 1))."""
-    return _log_of_sum(x, None)
+    return _log(x, None)
 
 
-def log1p(x: Array) -> Array:
+def log1p(x: jax.Array) -> jax.Array:
     """log(1 + x)."""
-    return _log_of_sum(1 + x, x)
+    return _log(1 + x, x)
 
 
-def expm1(x: Array) -> Array:
+def expm1(x: jax.Array) -> jax.Array:
     """exp(x) - 1, from x = k log 2 + r and the series of expm1(r)."""
-    clipped = lax.select(x > 710, jnp.full_like(x, 710), lax.select(x < -40, jnp.full_like(x, -40), x))
+    clipped = lax.select(
+        x > _EXPM1_TO,
+        jnp.full_like(x, _EXPM1_TO),
+        lax.select(x < _EXPM1_FROM, jnp.full_like(x, _EXPM1_FROM), x),
+    )
     k = jnp.floor(clipped * (1 / math.log(2)) + 0.5)
     r = clipped - k * _LN2_HIGH - k * _LN2_LOW
     series = r + r * r * polynomial(r, [1 / math.factorial(j) for j in range(2, 14)])
