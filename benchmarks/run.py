@@ -14,6 +14,7 @@ from harness import MissingPeerError, pin
 def main(names: list[str]) -> None:
     pin()  # before JAX sizes its thread pool
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    import accelerator
     import batched
     import bayesian
     import commands
@@ -34,6 +35,7 @@ def main(names: list[str]) -> None:
         for workload in (
             *(typed.typed_study, typed.typed_batches, typed.missed_peaks, typed.typed_first_answers),
             papers.whole_paper,
+            accelerator.accelerator_path,
             *(
                 bayesian.bayesian_study,
                 bayesian.bayesian_ew,

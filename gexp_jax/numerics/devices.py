@@ -1,51 +1,94 @@
-"""The device that the work will run on, and whether the work fits in memory."""
+"""The device that the work will run on, and whether the work fits in memory.
+
+The package has two paths. On a CPU it works on blocks that fit the cache, and leaves short jobs to NumPy. On
+an accelerator it works on large blocks, and keeps them on the device. With the environment variable
+GEXP_ACCELERATOR_PATH=1, a CPU takes the accelerator's path, so that this can be tested without one.
+"""
 
 import contextlib
 import functools
 import os
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
 from gexp_jax.errors import SpecificationError
 
-_ALWAYS_FITS = 2**28
+JaxDevice: TypeAlias = Any  # `jax.Device` is made at run time, so a checker does not take it for a type
+
+FORCING_VARIABLE = "GEXP_ACCELERATOR_PATH"
+SIMULATED = "simulated accelerator"
+"""The kind of a CPU that is made to take the accelerator's path."""
+
+_ALWAYS_FITS = 2**28  # bytes; for less than this, the machine is not asked how much it has
 _ASSUMED_MEMORY = 16 * 2**30  # of an accelerator that does not say
+_SIMULATED_MEMORY = 4 * 2**30  # a small card's, which a laptop can spare
 
 
 class Device(NamedTuple):
-    """All that planning knows of the hardware: "cpu", "gpu" or "tpu"; bytes for each; and how many."""
+    """All that planning knows of the hardware: its `kind()`, the bytes of each device, and how many."""
 
     kind: str
     memory: int
     number: int = 1
 
 
-def current() -> Any:
-    """The JAX device on which a computation would now run."""
+def usable() -> list[JaxDevice]:
+    """The devices that a study shares its work among: the one that the user chose, or else all."""
     chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+    if chosen is None or isinstance(chosen, str):
+        return list(jax.local_devices(backend=chosen))
+    return [chosen]
+
+
+def current() -> JaxDevice:
+    """The JAX device on which a computation would now run."""
+    return usable()[0]
+
+
+def platform() -> str:
+    """What that device really is: "cpu", "gpu" or "tpu". The compiler's options depend on this."""
+    if jax.default_device.value is None:
+        return str(jax.default_backend())
+    return str(current().platform)
 
 
 def kind() -> str:
-    """The platform of that device."""
-    return str(jax.default_backend() if jax.default_device.value is None else current().platform)
+    """What that device is treated as: its platform, or `SIMULATED`."""
+    real = platform()
+    if real == "cpu" and os.environ.get(FORCING_VARIABLE) == "1":
+        return SIMULATED
+    return real
 
 
 def on_cpu() -> bool:
+    """Whether the work takes the CPU's path, and not the accelerator's."""
     return kind() == "cpu"
 
 
-def usable() -> list[Any]:
-    """The devices that a study shares its work among: the one that the user chose, or else all."""
-    chosen = jax.default_device.value
-    return list(jax.local_devices(backend=chosen)) if isinstance(chosen, str | None) else [chosen]
+@contextlib.contextmanager
+def accelerator_path() -> Iterator[None]:
+    """Forces the accelerator's path for a while, in all threads and in any process that is started.
+
+    JAX remembers each function as it was first traced, so its caches are cleared before and after.
+    """
+    before = os.environ.get(FORCING_VARIABLE, "")
+    os.environ[FORCING_VARIABLE] = "1"
+    jax.clear_caches()
+    try:
+        yield
+    finally:
+        os.environ[FORCING_VARIABLE] = before
+        jax.clear_caches()
 
 
 def cores() -> int:
-    """How many this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @functools.cache
@@ -56,7 +99,8 @@ def host_memory() -> int:
     limits = [psutil.virtual_memory().total]
     if hasattr(psutil, "RLIMIT_AS"):
         allowed = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]
-        limits += [allowed] if allowed != psutil.RLIM_INFINITY else []
+        if allowed != psutil.RLIM_INFINITY:
+            limits.append(allowed)
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
@@ -64,17 +108,27 @@ def host_memory() -> int:
 
 
 def accelerator_memory() -> int:
-    return int((current().memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY))
+    """The bytes that JAX may use on the current accelerator."""
+    if kind() == SIMULATED:
+        return min(_SIMULATED_MEMORY, host_memory())
+    statistics = current().memory_stats() or {}
+    return int(statistics.get("bytes_limit", _ASSUMED_MEMORY))
 
 
 def describe() -> Device:
     """The devices of this process."""
-    return Device(kind(), host_memory() if on_cpu() else accelerator_memory(), len(usable()))
+    if on_cpu():
+        return Device(kind(), host_memory(), len(usable()))
+    return Device(kind(), accelerator_memory(), len(usable()))
 
 
-def require_memory(needed: float, what: str, remedy: str, available: int = 0) -> None:
+def require_memory(needed: float, what: str, remedy: str, available: int | None = None) -> None:
     """Refuses work that needs more bytes than there are, by default on this machine."""
-    if needed > _ALWAYS_FITS and needed > (available := available or host_memory()):
+    if needed <= _ALWAYS_FITS:
+        return
+    if available is None:
+        available = host_memory()
+    if needed > available:
         raise SpecificationError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and there are "
             f"{available / 1e9:,.1f} GB: {remedy}."
@@ -83,7 +137,6 @@ def require_memory(needed: float, what: str, remedy: str, available: int = 0) ->
 
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether this is how NumPy or a device says that it has no room."""
-    said = isinstance(error, RuntimeError) and any(
-        words in str(error) for words in ("RESOURCE_EXHAUSTED", "Out of memory")
-    )
-    return said or isinstance(error, MemoryError)
+    if isinstance(error, RuntimeError):
+        return "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)
+    return isinstance(error, MemoryError)

@@ -64,7 +64,7 @@ def _without_locations(lowered: Any) -> Any:
 
 def jit_with(effort: Effort, function: Callable[..., Any], static: tuple[str, ...] = ()) -> Any:
     """`jax.jit` for the current device. Only the outermost `jit` may carry options."""
-    options = cpu_options(effort) if devices.on_cpu() else None
+    options = cpu_options(effort) if devices.platform() == "cpu" else None
     return jax.jit(function, static_argnames=static, compiler_options=options)
 
 

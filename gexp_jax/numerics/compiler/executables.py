@@ -19,6 +19,7 @@ import jax
 
 import gexp_jax
 from gexp_jax.atomic import write_atomically
+from gexp_jax.numerics import devices
 from gexp_jax.numerics.adapter.xla import Program, program_as_bytes, program_from_bytes
 
 MOST_BYTES = 256 * 2**20
@@ -119,8 +120,8 @@ def _environment() -> Any:
 
 
 def settings() -> tuple[Any, ...]:
-    """JAX's options that change what is traced."""
-    return tuple(getattr(jax.config, name, None) for name in _SETTINGS)
+    """What changes a function's trace: the kind of device, and some of JAX's options."""
+    return devices.kind(), *(getattr(jax.config, name, None) for name in _SETTINGS)
 
 
 def entry_for(program: Any, device: Any) -> Path | None:
