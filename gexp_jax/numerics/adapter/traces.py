@@ -20,8 +20,11 @@ JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 class ArrayType(Protocol):
     """The shape and the element type of a value."""
 
-    shape: tuple[int, ...]
-    dtype: Any
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
 
 
 def plain_type(array_type: ArrayType) -> jax.ShapeDtypeStruct:

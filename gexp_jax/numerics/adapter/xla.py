@@ -14,6 +14,8 @@ from gexp_jax.numerics import devices
 Options = dict[str, bool | int | str]
 Effort = Literal["light", "moderate", "full"]
 Program = Callable[..., Any]
+Device = Any
+"""A `jax.Device`. That class is written in C++, and a type checker cannot read it."""
 
 # XLA's older loop emitters compile in half the time, and their loops run faster. The way to ask for them
 # depends on the release.
@@ -90,7 +92,7 @@ def program_as_bytes(program: Program) -> bytes | None:
     return None if calls_python else payload
 
 
-def program_from_bytes(payload: bytes, device: Any) -> Program:
+def program_from_bytes(payload: bytes, device: Device) -> Program:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     if b"lapack_" in payload:

@@ -1,21 +1,26 @@
-"""How the package compiles: with effort in proportion to the work."""
+"""How the package compiles: with effort in proportion to the work.
+
+`compiled` takes the place of `jax.jit`. It chooses how hard the compiler should optimise from the size of the
+arguments, and looks for the compiled program in memory and on disk before it compiles one.
+"""
 
 import collections
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from gexp_jax.errors import AccuracyWarning
 from gexp_jax.numerics import devices, special
 from gexp_jax.numerics.adapter.meshes import has_mesh, regardless_of_mesh
 from gexp_jax.numerics.adapter.trace_state import as_usual, is_debugged, is_eager
-from gexp_jax.numerics.adapter.xla import Effort, compile_program, jit_with
+from gexp_jax.numerics.adapter.xla import Effort, Program, compile_program, jit_with
 from gexp_jax.numerics.compiler import executables
 from gexp_jax.numerics.compiler.signature import UnnamedError, signature
 from gexp_jax.status import warn
@@ -26,31 +31,36 @@ trace_counts: collections.Counter[str] = collections.Counter()
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_FEW_NUMBERS, _SOME_NUMBERS = 5000, 250_000
+Keywords = Mapping[str, Any]
+SizeTest = Callable[..., bool]
+"""Given the arguments of a call, it tells whether the job is below some size."""
+
+_LIGHT_WORK = 5000  # with fewer numbers than this, optimising takes longer than it saves
+_MODERATE_WORK = 250_000  # with fewer, the last level of optimising does not pay
 _MOST_PROGRAMS = 256  # in memory: each holds megabytes, and dozens of the mappings that Linux allows
 _MOST_TRACES = 64  # of one function, which JAX keeps for as long as the function lives
 
 
-def _work(args: tuple[Any, ...]) -> int:
+def _work(args: tuple[object, ...]) -> int:
     """How many numbers there are, times the cost of each, which is the first argument's `effort`."""
     return sum(map(np.size, jax.tree.leaves(args))) * getattr(args[0], "effort", 1)
 
 
-def small(*args: Any, **_: Any) -> bool:
+def small(*args: object, **_: object) -> bool:
     """The usual test for a light job."""
-    return _work(args) < _FEW_NUMBERS
+    return _work(args) < _LIGHT_WORK
 
 
-def middling(*args: Any, **_: Any) -> bool:
+def middling(*args: object, **_: object) -> bool:
     """The usual test for a moderate job: one that runs for milliseconds."""
-    return _work(args) < _SOME_NUMBERS
+    return _work(args) < _MODERATE_WORK
 
 
-def always(*_: Any, **__: Any) -> bool:
+def always(*_: object, **__: object) -> bool:
     return True
 
 
-def _never(*_: Any, **__: Any) -> bool:
+def _never(*_: object, **__: object) -> bool:
     return False
 
 
@@ -63,61 +73,108 @@ def _warn_of_float32() -> None:
     )
 
 
+def _split_keywords(kwargs: Keywords, static: tuple[str, ...]) -> tuple[Keywords, Keywords]:
+    """The static arguments, which are compiled into a program, and the others, which it takes."""
+    fixed = {name: kwargs[name] for name in static if name in kwargs}
+    others = {name: value for name, value in kwargs.items() if name not in fixed}
+    return fixed, others
+
+
+def _is_tied_to_a_device(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.committed
+
+
+class _ProgramKey(NamedTuple):
+    """All that decides which compiled program serves a call."""
+
+    function: "_Programs"
+    structure: PyTreeDef
+    types: tuple[Hashable, ...]
+    static_arguments: tuple[tuple[str, Hashable], ...]
+    effort: Effort
+    device: Hashable
+    settings: tuple[Hashable, ...]
+    folder: Path | None
+
+
 class _Slot:
-    """The place of the program for one key."""
+    """The place of one program in memory. A thread that finds it being filled waits for the lock."""
 
-    def __init__(self, key: Hashable) -> None:
+    def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.program: Any = None
+        self.program: Program | None = None
 
 
-_slot_for = functools.lru_cache(_MOST_PROGRAMS)(_Slot)
+@functools.lru_cache(_MOST_PROGRAMS)
+def _slot_for(key: _ProgramKey) -> _Slot:
+    return _Slot()
+
+
+class _Call(NamedTuple):
+    """A compiled program, and the flat list of arrays on which to run it."""
+
+    program: Program
+    leaves: list[Any]
 
 
 class _Programs:
     """One function's compiled programs, each found in memory, then on disk, and otherwise compiled."""
 
     def __init__(self, function: Callable[..., Any], name: str, static: tuple[str, ...]) -> None:
-        self._function, self._name, self._static = function, name, static
+        self._function = function
+        self._name = name
+        self._static = static
 
-    def find(self, args: Any, kwargs: dict[str, Any], effort: Effort) -> tuple[Any, list[Any]]:
-        """The program and its arrays. There is none under a mesh, or for an array bound to a device."""
-        fixed = {name: kwargs[name] for name in self._static if name in kwargs}
-        leaves, structure = jax.tree.flatten((args, {k: v for k, v in kwargs.items() if k not in fixed}))
-        if has_mesh() or any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves):
-            return None, leaves
-        device, types = devices.current(), tuple(map(jax.typeof, leaves))
-        settings = executables.settings(), executables.folder
-        key = self, structure, types, tuple(fixed.items()), effort, device, settings
+    def find(self, args: tuple[object, ...], kwargs: Keywords, effort: Effort) -> _Call | None:
+        """The program for these arguments, or None if `jax.jit` must decide on which devices it runs."""
+        fixed, others = _split_keywords(kwargs, self._static)
+        leaves, structure = jax.tree.flatten((args, others))
+        if has_mesh() or any(map(_is_tied_to_a_device, leaves)):
+            return None
+        key = _ProgramKey(
+            function=self,
+            structure=structure,
+            types=tuple(map(jax.typeof, leaves)),
+            static_arguments=tuple(fixed.items()),
+            effort=effort,
+            device=devices.current(),
+            settings=executables.settings(),
+            folder=executables.folder,
+        )
         slot = _slot_for(key)
-        with slot.lock:  # a second thread waits for the first
+        with slot.lock:
             if slot.program is None:
                 slot.program = self._load_or_compile(leaves, structure, fixed, effort)
-            return slot.program, leaves
+            return _Call(slot.program, leaves)
 
-    def _entry(self, leaves: list[Any], structure: Any, fixed: Any, effort: Effort) -> Path | None:
+    def _file(self, leaves: list[Any], structure: PyTreeDef, fixed: Keywords, effort: Effort) -> Path | None:
+        """Where the program belongs on disk, or None if it cannot be kept there."""
         if executables.folder is None:
             return None
-        types = [(t.shape, str(t.dtype), t.weak_type) for t in map(jax.typeof, leaves)]
         try:
-            program = self._name, signature([structure, fixed]), types, effort
+            static_parts = signature([structure, fixed])
         except UnnamedError:
             return None
-        return executables.entry_for(program, devices.current())
+        types = [(t.shape, str(t.dtype), t.weak_type) for t in map(jax.typeof, leaves)]
+        return executables.entry_for((self._name, static_parts, types, effort), devices.current())
 
-    def _load_or_compile(self, leaves: list[Any], structure: Any, fixed: Any, effort: Effort) -> Any:
-        entry = self._entry(leaves, structure, fixed, effort)
-        program = entry and executables.load(entry, devices.current())
-        if program is not None:
-            return program
-
+    def _compile(self, leaves: list[Any], structure: PyTreeDef, fixed: Keywords, effort: Effort) -> Program:
         def flat(*values: Any) -> Any:
             args, kwargs = jax.tree.unflatten(structure, values)
             return self._function(*args, **kwargs, **fixed)
 
-        program = compile_program(effort, flat, leaves)
-        if entry is not None:
-            executables.store(entry, program)
+        return compile_program(effort, flat, leaves)
+
+    def _load_or_compile(
+        self, leaves: list[Any], structure: PyTreeDef, fixed: Keywords, effort: Effort
+    ) -> Program:
+        file = self._file(leaves, structure, fixed, effort)
+        if file is None:
+            return self._compile(leaves, structure, fixed, effort)
+        program = executables.load(file, devices.current())
+        if program is None:
+            program = self._compile(leaves, structure, fixed, effort)
+            executables.store(file, program)
         return program
 
 
@@ -131,42 +188,45 @@ def _logarithms_for(effort: Effort) -> Iterator[None]:
 
 
 class CompiledFunction(Generic[P, R]):
-    """What `compiled` makes of a function."""
+    """What `compiled` makes of a function.
+
+    A plain call runs a program from `_Programs`. Inside another `jit`, `vmap` or `grad` the function becomes
+    part of that outer program. With arrays that a user has placed on devices, `jax.jit` runs it.
+    """
 
     def __init__(
-        self,
-        function: Callable[P, R],
-        static: tuple[str, ...],
-        light: Callable[..., bool],
-        moderate: Callable[..., bool],
+        self, function: Callable[P, R], static: tuple[str, ...], light: SizeTest, moderate: SizeTest
     ) -> None:
         @functools.wraps(function)
-        def counted(*args: Any, **kwargs: Any) -> Any:
+        def counted(*args: Any, **kwargs: Any) -> R:
             trace_counts[function.__qualname__] += 1
             if trace_counts[function.__qualname__] % _MOST_TRACES == 0:
-                self._nested.clear_cache()
+                self._inner_jit.clear_cache()
             return function(*args, **kwargs)
 
         @functools.cache
-        def outermost(effort: Effort, device_kind: str) -> Any:
+        def outermost_jit(effort: Effort, device_kind: str) -> Callable[..., R]:
             return jit_with(effort, counted, static)
 
         functools.update_wrapper(self, function)
-        self._light, self._moderate, self._outermost = light, moderate, outermost
         self._static = static
-        self._nested: Any = jax.jit(counted, static_argnames=static)
+        self._is_light = light
+        self._is_moderate = moderate
+        self._outermost_jit = outermost_jit
+        self._inner_jit: Any = jax.jit(counted, static_argnames=static)
         self._programs = _Programs(counted, f"{function.__module__}.{function.__qualname__}", static)
 
-    def _effort(self, args: Any, kwargs: dict[str, Any]) -> Effort:
-        if self._light(*args, **kwargs):
+    def _effort(self, args: tuple[object, ...], kwargs: Keywords) -> Effort:
+        if self._is_light(*args, **kwargs):
             return "light"
-        return "moderate" if self._moderate(*args, **kwargs) else "full"
+        if self._is_moderate(*args, **kwargs):
+            return "moderate"
+        return "full"
 
-    def _through_jit(self, jitted: Callable[..., R], args: Any, kwargs: dict[str, Any]) -> R:
-        fixed = {name: kwargs[name] for name in self._static if name in kwargs}
-        others = {name: value for name, value in kwargs.items() if name not in fixed}
+    def _through_jit(self, jitted: Callable[..., R], args: tuple[object, ...], kwargs: Keywords) -> R:
+        fixed, others = _split_keywords(kwargs, self._static)
 
-        def call(positional: Any, named: dict[str, Any]) -> R:
+        def call(positional: tuple[object, ...], named: Keywords) -> R:
             return jitted(*positional, **named, **fixed)
 
         return regardless_of_mesh(call, args, others)
@@ -176,16 +236,16 @@ class CompiledFunction(Generic[P, R]):
             _warn_of_float32()
         with as_usual():
             if not is_eager():
-                return self._through_jit(self._nested, args, kwargs)
+                return self._through_jit(self._inner_jit, args, kwargs)
             effort = self._effort(args, kwargs)
             with _logarithms_for(effort):
-                program, leaves = self._programs.find(args, kwargs, effort)
-                if program is None:
-                    return self._through_jit(self._outermost(effort, devices.kind()), args, kwargs)
-                return program(*leaves)  # type: ignore[no-any-return]
+                call = self._programs.find(args, kwargs, effort)
+                if call is None:
+                    return self._through_jit(self._outermost_jit(effort, devices.kind()), args, kwargs)
+                return call.program(*call.leaves)
 
-    def bound(self, first: Any, /, *arrays: Any, **static: Any) -> Callable[..., R]:
-        """As a function of `arrays` alone, for a loop: finding a program takes longer than a short run."""
+    def bound(self, first: object, /, *arrays: object, **static: object) -> Callable[..., R]:
+        """The function of `arrays` alone, for a loop: finding a program takes longer than a short run."""
         function: Callable[..., R] = self
         if not is_eager() or is_debugged():
             return functools.partial(function, first, **static)
@@ -193,10 +253,11 @@ class CompiledFunction(Generic[P, R]):
             _warn_of_float32()
         effort = self._effort((first, *arrays), static)
         with _logarithms_for(effort):
-            program, leaves = self._programs.find((first, *arrays), static, effort)
-        if program is None:
+            call = self._programs.find((first, *arrays), static, effort)
+        if call is None:
             return functools.partial(function, first, **static)
-        return functools.partial(program, *jax.device_put(leaves[: -len(arrays)]))
+        leaves_of_first = call.leaves[: -len(arrays)]
+        return functools.partial(call.program, *jax.device_put(leaves_of_first))
 
 
 class Repeated:
@@ -213,12 +274,12 @@ class Repeated:
 
 
 def compiled(
-    *static: str, light: Callable[..., bool] = _never, moderate: Callable[..., bool] = _never
+    *static: str, light: SizeTest = _never, moderate: SizeTest = _never
 ) -> Callable[[Callable[P, R]], CompiledFunction[P, R]]:
     """Compiles a function whose static arguments are named, and passed by keyword.
 
     `light`, given the same arguments, says whether the job is so small that compiling quickly matters more
-    than running quickly. It looks at shapes only, so a call always gives the same bits.
-    `moderate` likewise picks out the jobs that are too small for the last of the optimising to pay.
+    than running quickly. It looks at shapes only, so the same call always gives the same digits.
+    `moderate` likewise picks out the jobs that are too small to repay the highest level of optimising.
     """
     return functools.partial(CompiledFunction, static=static, light=light, moderate=moderate)

@@ -3,10 +3,12 @@
 Nested `jax.jvp` retraces every shared subexpression at every level, so the 35 partials of a
 four-parameter family take many seconds to trace. Here JAX's own rule for each primitive is applied once to
 each node and direction, and only the distinct nodes that the outputs need are handed to XLA.
+
+The derivative of a node in one input is called its *tangent*. A tangent that is known to be zero is None.
 """
 
 import operator
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,18 +18,27 @@ from jax import lax
 
 from gexp_jax.numerics import special
 from gexp_jax.numerics.adapter.trace_state import Tracer
-from gexp_jax.numerics.adapter.traces import Operation, Step, Trace, trace_of
+from gexp_jax.numerics.adapter.traces import ArrayType, Operation, Step, Trace, plain_type, trace_of
+from gexp_jax.numerics.arrays import Array, Real
+from gexp_jax.numerics.compiler.powers_and_quotients import (
+    change_of_power,
+    change_of_quotient,
+    vectorised_power,
+)
 from gexp_jax.numerics.marks import MARK, logarithm_of
-from gexp_jax.numerics.pytree import Array
 
 
 class GraphNode:
-    """An input, a constant (`value`), or output number `index` of an operation on `operands`."""
+    """An input, a constant (`value`), or result number `index` of an operation on `operands`.
+
+    `aval` holds its shape and element type, and `siblings` are all the results of the same operation.
+    """
 
     __slots__ = ("aval", "index", "operands", "operation", "siblings", "value")
 
-    def __init__(self, aval: Any, value: Any = None) -> None:
-        self.aval, self.value = aval, value
+    def __init__(self, aval: ArrayType, value: Any = None) -> None:
+        self.aval = aval
+        self.value = value
         self.operation: Operation | None = None
         self.operands: tuple[GraphNode, ...] = ()
         self.siblings: Sequence[GraphNode] = ()
@@ -35,60 +46,51 @@ class GraphNode:
 
     @property
     def name(self) -> str:
-        return self.operation.name if self.operation else ""
+        """The name of the operation. An input or a constant has none."""
+        if self.operation is None:
+            return ""
+        return self.operation.name
 
     @property
     def params(self) -> Mapping[str, Any]:
-        return self.operation.params if self.operation else {}
+        """The settings of the operation, such as the axes of a sum."""
+        if self.operation is None:
+            return {}
+        return self.operation.params
+
+    @property
+    def is_number(self) -> bool:
+        """Whether it is a single known number."""
+        return isinstance(self.value, np.generic)
 
     def equals(self, number: float) -> bool:
-        return isinstance(self.value, np.generic) and bool(self.value == number)
+        return self.is_number and bool(self.value == number)
 
 
-def _power(base: Array, exponent: Array) -> Array:
-    magnitude = jnp.exp(exponent * special.log(jnp.abs(base)))
-    sign = jnp.where(exponent % 2 == 0, 1.0, jnp.where(exponent % 2 == 1, -1.0, jnp.nan))
-    return jnp.where((exponent == 0) | (base == 1), 1.0, jnp.where(base < 0, sign, 1.0) * magnitude)
-
-
-def _divide_tangent(numerator: Array, denominator: Array, d_numerator: Array, d_denominator: Array) -> Array:
-    """Here and below, a tangent of None is zero."""
-    if d_denominator is not None:
-        shrinkage = numerator / denominator * d_denominator
-        d_numerator = -shrinkage if d_numerator is None else d_numerator - shrinkage
-    return d_numerator * special.reciprocal(denominator)
-
-
-def _power_tangent(base: Array, exponent: Array, d_base: Array, d_exponent: Array) -> Array:
-    parts = []
-    if d_exponent is not None:
-        parts.append(base**exponent * jnp.log(jnp.where(base == 0, 1.0, base)) * d_exponent)
-    if d_base is not None:
-        # At a base of 0 the slope may be infinite, which is harmless if the base stays there.
-        slope = exponent * base ** (exponent - 1)
-        parts.append(
-            jnp.where(
-                (base == 0) & ~jnp.isfinite(slope) & ((d_base == 0) | (exponent == 0)), 0, slope * d_base
-            )
-        )
-    return sum(parts[1:], parts[0])
-
+Tangent = GraphNode | None
 
 _VECTORISED = {"log": special.log, "log1p": special.log1p, "expm1": special.expm1}
-# JAX's rules for these square the denominator, which overflows, or hold many selects.
-_TANGENTS: dict[str, Callable[..., Array]] = {"div": _divide_tangent, "pow": _power_tangent}
-_FOLDED: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
-_rules: dict[Any, Trace] = {}
+_OWN_DERIVATIVES: dict[str, Callable[..., Array]] = {"div": change_of_quotient, "pow": change_of_power}
+_ARITHMETIC: dict[str, Callable[..., np.generic]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "neg": operator.neg,
+}
+_COMMUTATIVE = ("add", "mul")
+_traced_rules: dict[Hashable, Trace] = {}
 
 
-def _rule(key: Any, function: Callable[..., Any], operands: Sequence[GraphNode]) -> Trace:
-    """`function` traced at the operands' types; kept for reuse unless `key` is None."""
-    types = tuple(jax.ShapeDtypeStruct(node.aval.shape, node.aval.dtype) for node in operands)
-    if key is None:
-        return trace_of(function, *types)
-    if (key, types) not in _rules:
-        _rules[key, types] = trace_of(function, *types)
-    return _rules[key, types]
+def _trace_at(function: Callable[..., Any], operands: Sequence[GraphNode]) -> Trace:
+    return trace_of(function, *(plain_type(node.aval) for node in operands))
+
+
+def _traced_once(name: Hashable, function: Callable[..., Any], operands: Sequence[GraphNode]) -> Trace:
+    """`function` traced at the operands' types. The trace is kept under this name, for all graphs."""
+    key = name, tuple((node.aval.shape, node.aval.dtype) for node in operands)
+    if key not in _traced_rules:
+        _traced_rules[key] = _trace_at(function, operands)
+    return _traced_rules[key]
 
 
 def is_float(node: GraphNode) -> bool:
@@ -104,7 +106,9 @@ def _operands(node: GraphNode) -> Sequence[GraphNode]:
 
 
 def _sources_of_slope(node: GraphNode) -> Sequence[GraphNode]:
-    return node.operands if _carries_slope(node) else ()
+    if _carries_slope(node):
+        return node.operands
+    return ()
 
 
 def holds_program(node: GraphNode) -> bool:
@@ -112,163 +116,223 @@ def holds_program(node: GraphNode) -> bool:
     return node.operation is not None and node.operation.holds_program
 
 
-def bind(node: GraphNode, operands: Sequence[Array]) -> list[Array]:
+def bind(node: GraphNode, operands: Sequence[Real]) -> list[Array]:
+    """All the results of the node's operation on these arrays."""
     assert node.operation is not None
     return node.operation(*operands)
+
+
+def has_type(node: GraphNode, aval: ArrayType) -> bool:
+    return (node.aval.shape, node.aval.dtype) == (aval.shape, aval.dtype)
+
+
+def _is_mark(operation: Operation, meaning: str) -> bool:
+    return operation.name == MARK and operation.params["meaning"] == meaning
+
+
+def _unless_zero(tangent: GraphNode) -> Tangent:
+    if tangent.equals(0):
+        return None
+    return tangent
+
+
+def _trivial_product(first: GraphNode, second: GraphNode) -> GraphNode | None:
+    if first.equals(1) or second.equals(0):
+        return second
+    if second.equals(1) or first.equals(0):
+        return first
+    return None
 
 
 class Graph:
     """The graph of a function of arrays, to which partial derivatives can be added.
 
     Without `guards`, the function's own tests for rounding are left out, for a caller that bounds the whole.
-    Without `own_rules`, a function that has its own derivative rule is opened like any other.
-    `exact` holds the nodes that were marked so.
+    Without `custom_rules`, a function that has a derivative rule of its own is opened like any other.
+    `exact` holds the nodes that were marked as free of error.
     """
 
     def __init__(
         self,
         function: Callable[..., Sequence[Array]],
-        types: Sequence[Any],
+        types: Sequence[jax.ShapeDtypeStruct],
         *,
         guards: bool = True,
-        own_rules: bool = True,
+        custom_rules: bool = True,
     ) -> None:
-        self._keeps_guards, self._keeps_own_rules = guards, own_rules
+        self._keeps_guards = guards
+        self._keeps_custom_rules = custom_rules
         self.exact: set[GraphNode] = set()
-        self._nodes: dict[Any, Sequence[GraphNode]] = {}
-        self._tangents: dict[GraphNode, dict[GraphNode, GraphNode | None]] = {}
+        self._nodes: dict[Hashable, Sequence[GraphNode]] = {}
+        self._tangents: dict[GraphNode, dict[GraphNode, Tangent]] = {}  # by input, and then by node
         traced = trace_of(function, *types)
         self.inputs = [GraphNode(aval) for aval in traced.input_types]
         self.outputs = self._inline(traced, self.inputs)
 
-    def constant(self, value: Any, aval: Any) -> GraphNode:
+    def constant(self, value: Any, aval: ArrayType) -> GraphNode:
+        """The node for a constant. Equal numbers share one, and an array is known by its identity."""
         if aval.shape or isinstance(value, Tracer):
             return self._nodes.setdefault(id(value), [GraphNode(aval, value)])[0]
         number = np.asarray(value, aval.dtype)[()]
         return self._nodes.setdefault((number.dtype, number.tobytes()), [GraphNode(aval, number)])[0]
 
     def _inline(self, traced: Trace, operands: Sequence[GraphNode]) -> list[GraphNode]:
-        return traced.replay(operands, lambda constant: self.constant(*constant), self._apply)
+        """Adds the steps of a traced function of these nodes, and gives its results."""
+        return traced.replay(operands, lambda constant: self.constant(*constant), self._add_step)
 
-    def _apply(self, step: Step, operands: list[GraphNode]) -> Sequence[GraphNode]:
+    def _is_opened(self, operation: Operation) -> bool:
+        """Whether an operation is a call whose steps take its place."""
+        return operation.is_compiled_call or (operation.has_own_derivative and not self._keeps_custom_rules)
+
+    def _add_step(self, step: Step, operands: list[GraphNode]) -> Sequence[GraphNode]:
         operation, name = step.operation, step.operation.name
-        if operation.is_compiled_call or (operation.has_own_derivative and not self._keeps_own_rules):
+        if self._is_opened(operation):
             return self._inline(operation.called, operands)
-        if name == MARK and operation.params["meaning"] == "exact":
+        if _is_mark(operation, "exact"):
             self.exact.add(operands[0])
             return operands
-        if name == MARK and operation.params["meaning"] == "guarded" and not self._keeps_guards:
+        if _is_mark(operation, "guarded") and not self._keeps_guards:
             return operands[1:]
         if name in _VECTORISED and is_float(operands[0]):
-            return self._inline(_rule(name, _VECTORISED[name], operands), operands)
+            return self._inline(_traced_once(name, _VECTORISED[name], operands), operands)
         avals = [result.type for result in step.results]
-        simpler = self._simplify(name, operands, avals[0]) if len(avals) == 1 else None
-        return [simpler] if simpler else self._intern(operation, operands, avals)
+        if len(avals) == 1:
+            simpler = self._simplified(name, operands, avals[0])
+            if simpler is not None:
+                return [simpler]
+        return self._results_of(operation, operands, avals)
 
-    def _intern(
-        self, operation: Operation, operands: Sequence[GraphNode], avals: Sequence[Any]
+    def _results_of(
+        self, operation: Operation, operands: Sequence[GraphNode], avals: Sequence[ArrayType]
     ) -> Sequence[GraphNode]:
-        """The one set of results of this operation on these operands."""
-        if operation.name in ("add", "mul"):
-            key: Any = (operation.name, frozenset(operands))
-        else:
-            key = (operation, *operands)
+        """The one set of results of this operation on these operands. It is made when first asked for."""
+        key: Hashable = (operation, *operands)
+        if operation.name in _COMMUTATIVE:
+            key = (operation.name, frozenset(operands))
         if key not in self._nodes:
-            self._nodes[key] = siblings = [GraphNode(aval) for aval in avals]
+            siblings = [GraphNode(aval) for aval in avals]
             for index, node in enumerate(siblings):
                 node.operation, node.operands = operation, tuple(operands)
                 node.siblings, node.index = siblings, index
+            self._nodes[key] = siblings
         return self._nodes[key]
 
-    def _simplify(self, name: str, operands: list[GraphNode], aval: Any) -> GraphNode | None:
-        """An existing or constant node with the same value, if there is one."""
+    def _simplified(self, name: str, operands: list[GraphNode], aval: ArrayType) -> GraphNode | None:
+        """An existing or constant node with the same value and type as this operation, if there is one."""
         if not operands or not all(map(is_float, operands)):
             return None
-        first, last = operands[0], operands[-1]
-        if name in _FOLDED and all(isinstance(node.value, np.generic) for node in operands):
+        if name in _ARITHMETIC and all(node.is_number for node in operands):
             with np.errstate(all="ignore"):
-                return self.constant(_FOLDED[name](*(node.value for node in operands)), aval)
-        same = None
+                return self.constant(_ARITHMETIC[name](*(node.value for node in operands)), aval)
+        same = self._by_an_identity(name, operands[0], operands[-1])
+        if same is not None and has_type(same, aval):
+            return same
+        return None
+
+    def _by_an_identity(self, name: str, first: GraphNode, last: GraphNode) -> GraphNode | None:
+        """The result of an operation such as x × 1, x + 0, -(-x) or log(exp(x))."""
         if name == "convert_element_type":
-            same = first
-        elif name == "mul":
-            same = first if last.equals(1) or first.equals(0) else None
-            same = last if first.equals(1) or last.equals(0) else same
-        elif name in ("add", "sub"):
-            same = first if last.equals(0) else last if name == "add" and first.equals(0) else None
-        elif (name, first.name) == ("gexp_log", "exp") and first in self.exact:
-            same = self.call(logarithm_of, first, first.operands[0])
-        elif (name, first.name) in (("gexp_log", "exp"), ("neg", "neg")):
-            same = first.operands[0]
-        return same if same and (same.aval.shape, same.aval.dtype) == (aval.shape, aval.dtype) else None
+            return first
+        if name == "mul":
+            return _trivial_product(first, last)
+        if name in ("add", "sub") and last.equals(0):
+            return first
+        if name == "add" and first.equals(0):
+            return last
+        if name == "neg" and first.name == "neg":
+            return first.operands[0]
+        if name == "gexp_log" and first.name == "exp":
+            if first in self.exact:
+                return self.call(logarithm_of, first, first.operands[0])
+            return first.operands[0]
+        return None
 
     def call(self, function: Callable[..., Array], *operands: GraphNode) -> GraphNode:
         """The node for a function of other nodes. The function is traced once for all graphs."""
-        return self._inline(_rule(function, function, operands), operands)[0]
+        return self._inline(_traced_once(function, function, operands), operands)[0]
 
     def repeat(self, node: GraphNode, operands: Sequence[GraphNode]) -> GraphNode:
         """The node that this node's operation gives on other operands of the same types."""
         avals = [sibling.aval for sibling in node.siblings]
         assert node.operation is not None
-        return self._intern(node.operation, operands, avals)[node.index]
+        return self._results_of(node.operation, operands, avals)[node.index]
 
-    def change_through(self, node: GraphNode, position: int, change: GraphNode) -> GraphNode | None:
-        """The change in a node, to first order, when one of its operands changes; None stands for zero."""
-        moving: list[GraphNode | None] = [None] * len(node.operands)
-        moving[position] = change
-        return self._push_forward(node, moving)[node.index]
+    def change_through(self, node: GraphNode, position: int, change: GraphNode) -> Tangent:
+        """The change in a node, to first order, when one of its operands changes."""
+        return self._chain_rule(node, {position: change})[node.index]
 
-    def partial(self, output: GraphNode | None, variable: GraphNode) -> GraphNode | None:
-        """The derivative of a node in a scalar input; None stands for zero."""
-        if output is None:
-            return None
+    def partial(self, output: GraphNode, variable: GraphNode) -> Tangent:
+        """The derivative of a node in a scalar input."""
         tangents = self._tangents.setdefault(variable, {variable: self.constant(1.0, variable.aval)})
         for node in in_order([output], done=tangents, inputs_of=_sources_of_slope):
-            if node not in tangents:
-                if _carries_slope(node) and any(moving := [tangents[operand] for operand in node.operands]):
-                    tangents.update(zip(node.siblings, self._push_forward(node, moving)))
-                else:
-                    tangents[node] = None
+            if node in tangents:  # it came with one of its siblings
+                continue
+            of_operands = [tangents[operand] for operand in _sources_of_slope(node)]
+            changes = {i: tangent for i, tangent in enumerate(of_operands) if tangent is not None}
+            if changes:
+                tangents.update(zip(node.siblings, self._chain_rule(node, changes)))
+            else:
+                tangents[node] = None
         return tangents[output]
 
-    def _push_forward(self, node: GraphNode, moving: list[GraphNode | None]) -> list[GraphNode | None]:
-        count = len(moving)
-        active = tuple(i for i in range(count) if moving[i])
-        operands = [*node.operands, *(tangent for tangent in moving if tangent)]
-        if node.name in _TANGENTS and all(map(is_float, node.operands)):
-            own = lambda a, b, *given: _TANGENTS[node.name](a, b, *map(dict(zip(active, given)).get, (0, 1)))
-            results = self._inline(_rule((node.name, active), own, operands), operands)
-            return [None if result.equals(0) else result for result in results]
-        floats = [i for i, sibling in enumerate(node.siblings) if is_float(sibling)]
+    def _chain_rule(self, node: GraphNode, changes: dict[int, GraphNode]) -> list[Tangent]:
+        """The tangents of a node's siblings, given those of its moving operands by their positions."""
+        if node.name in _OWN_DERIVATIVES and all(map(is_float, node.operands)):
+            return self._by_own_rule(node, changes)
+        return self._by_rule_of_jax(node, changes)
 
-        def tangents(*arguments: Array) -> list[Array]:
-            def of_active(*values: Array) -> list[Array]:
-                replaced = dict(zip(active, values))
-                results = bind(node, [replaced.get(i, arguments[i]) for i in range(count)])
+    def _by_own_rule(self, node: GraphNode, changes: dict[int, GraphNode]) -> list[Tangent]:
+        moving = tuple(changes)
+
+        def rule(first: Array, second: Array, *given: Array) -> Array:
+            by_position = dict(zip(moving, given))
+            return _OWN_DERIVATIVES[node.name](first, second, by_position.get(0), by_position.get(1))
+
+        operands = [*node.operands, *changes.values()]
+        results = self._inline(_traced_once((node.name, moving), rule, operands), operands)
+        return list(map(_unless_zero, results))
+
+    def _by_rule_of_jax(self, node: GraphNode, changes: dict[int, GraphNode]) -> list[Tangent]:
+        moving, count = tuple(changes), len(node.operands)
+        floats = [sibling.index for sibling in node.siblings if is_float(sibling)]
+
+        def rule(*arguments: Array) -> list[Array]:
+            values, given = arguments[:count], arguments[count:]
+
+            def of_moving(*moved: Array) -> list[Array]:
+                replaced = dict(zip(moving, moved))
+                results = bind(node, [replaced.get(i, value) for i, value in enumerate(values)])
                 return [results[i] for i in floats]
 
-            return jax.jvp(of_active, [arguments[i] for i in active], list(arguments[count:]))[1]
+            return jax.jvp(of_moving, [values[i] for i in moving], list(given))[1]
 
-        # A rule that holds a sub-program is used once; keeping it would only keep that program alive.
-        key = None if holds_program(node) else (node.operation, active)
-        by_index = dict(zip(floats, self._inline(_rule(key, tangents, operands), operands)))
-        return [
-            by_index[i] if i in floats and not by_index[i].equals(0) else None
-            for i in range(len(node.siblings))
-        ]
+        operands = [*node.operands, *changes.values()]
+        if holds_program(node):
+            # Such a rule is used once, and keeping it would only keep the program in it alive.
+            traced = _trace_at(rule, operands)
+        else:
+            traced = _traced_once((node.operation, moving), rule, operands)
+        tangents: list[Tangent] = [None] * len(node.siblings)
+        for index, result in zip(floats, self._inline(traced, operands)):
+            tangents[index] = _unless_zero(result)
+        return tangents
 
     def evaluate(
-        self, outputs: Sequence[GraphNode], arguments: Sequence[Array], *, final: bool = True
+        self, outputs: Sequence[GraphNode], arguments: Sequence[Real], *, final: bool = True
     ) -> list[Array]:
-        """The values of some nodes, as JAX operations. If `final`, in quick forms whose slopes may be NaN."""
-        values: dict[GraphNode, Array] = dict(zip(self.inputs, arguments))
+        """The values of some nodes, as JAX operations.
+
+        `final` says that they will be neither differentiated nor read as a graph again. Marks are then
+        dropped, and a power takes a quicker form whose slope may be NaN.
+        """
+        values: dict[GraphNode, Any] = dict(zip(self.inputs, arguments))
         for node in in_order(outputs, done=values):
             if node.operation is None:
                 values[node] = node.value
             elif node not in values:
                 operands = [values[operand] for operand in node.operands]
                 if final and node.name == "pow" and all(map(is_float, node.operands)):
-                    values[node] = lax.platform_dependent(*operands, cpu=_power, default=lax.pow)
+                    values[node] = lax.platform_dependent(*operands, cpu=vectorised_power, default=lax.pow)
                 elif final and node.name == MARK:
                     values[node] = operands[0]
                 else:
@@ -286,8 +350,8 @@ def in_order(
     order = []
     stack = [(node, False) for node in outputs]
     while stack:
-        node, expanded = stack.pop()
-        if expanded:
+        node, has_operands_listed = stack.pop()
+        if has_operands_listed:
             order.append(node)
         elif node not in seen and node not in done:
             seen.add(node)

@@ -56,7 +56,7 @@ def _ball_graph(
         return [jnp.asarray(function(inputs[:dimension], argument, *settings), float)]
 
     with untraced():
-        return BallGraph(Graph(flat, types, guards=False, own_rules=False), dimension)
+        return BallGraph(Graph(flat, types, guards=False, custom_rules=False), dimension)
 
 
 def _stencil(dimension: int, order: int) -> list[Offsets]:

@@ -114,6 +114,7 @@ def test_every_program_of_a_study_lowers_for_cuda(design, as_if_on_a_gpu, monkey
             return jax.tree.leaves(self._function(*args, **kwargs, **fixed))
 
         lowered.append(jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module())
+        return self._compile(leaves, structure, fixed, effort)
 
     monkeypatch.setattr(executables, "folder", tmp_path)
     monkeypatch.setattr(compilation._Programs, "_load_or_compile", lower)
