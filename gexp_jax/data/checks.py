@@ -19,6 +19,11 @@ class EntryError(DataError):
         super().__init__(column, index, problem)
         self.column, self.index, self.problem = column, index, problem
 
+    @property
+    def remedy(self) -> str:
+        """The part of the problem that says what to do."""
+        return self.problem.partition(": ")[2]
+
     def __str__(self) -> str:
         return f"{self.column}[{', '.join(map(str, self.index))}] {self.problem}"
 

@@ -1,1 +1,1 @@
-"""From files and tables to samples."""
+"""Reading lifetimes from files and tables. Start with `pipeline.py`, which shows the whole way."""

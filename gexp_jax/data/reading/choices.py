@@ -4,21 +4,22 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gexp_jax.data.reading import cell_values
-from gexp_jax.data.reading.column_names import ROLES, normal
+from gexp_jax.data.reading.column_names import ROLES, normalised
 from gexp_jax.errors import SpecificationError
 
 Column = str | int
+"""How a user chooses a column: by its name, or by its number from 1."""
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 def delimiter_named(name: str | None) -> str | None:
-    """As one character."""
+    """The character that a user means by "tab", ";" and the like."""
     if name is None:
         return None
     character = _DELIMITERS.get(str(name).lower(), str(name))
     if len(character) != 1 or character in '"\r\n.' or character.isalnum():
-        raise SpecificationError(f"delimiter={name!r} cannot part columns: give one sign, tab or space.")
+        raise SpecificationError(f"delimiter={name!r} cannot separate columns: give one sign, tab or space.")
     return character
 
 
@@ -38,7 +39,12 @@ class Choices(NamedTuple):
     @property
     def wanted(self) -> set[str]:
         """The names that a header must hold."""
-        return {normal(column) for column in [*self.given.values(), *self.ignore]}
+        return {normalised(column) for column in [*self.given.values(), *self.ignore]}
+
+    @property
+    def splitting(self) -> tuple[object, ...]:
+        """The options that decide how a file is split into cells."""
+        return self.delimiter, self.decimal, self.layout, self.sheet
 
     def with_option(self, name: str, value: str) -> "Choices":
         """With one more option, written as on the command line."""

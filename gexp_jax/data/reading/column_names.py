@@ -1,7 +1,11 @@
-"""What the name of a column says about its role."""
+"""What the name of a column says about its role.
+
+Every pattern here is matched against a whole name, as `normalised` spells it.
+"""
 
 import functools
 import re
+from typing import NamedTuple
 
 from gexp_jax.data.reading import cell_values
 
@@ -49,22 +53,29 @@ FAILURES = re.compile(
 SURVIVORS = re.compile(
     rf"({_NUMBER_OF})?(right_)?(censored|suspensions|suspended|removed|removals|withdrawn|withdrawals|lost)(_times)?|{_NUMBER_OF}censor|suspension_times"
 )
+"""With `FAILURES`, the columns of a life table or of two lists of times."""
 CENSORING = re.compile(r"c|cen|cnsr|(.*_)?(un|is|r)?cens(or.*|ur.*|_.*|\d*)")
+"""A censoring flag whose name does not say what 1 means."""
 TRUNCATION = re.compile(r".*(trun(?!k)|_trc).*")
 MARK = re.compile(r".*(type|code|kind|side|flag|ind|indicator)")
 """A column that says something of another, as TrunType does of TrunTime."""
 DETECTED = re.compile(
     r"(.*_)?(is_?)?(?<!non_)(?<!not_)(detect(s|ed|ion)?|quantified)(_(flag|ind|status))?|d_.+"
 )
+"""A flag that is 1 for a value above a limit of detection."""
 DETECTION = re.compile(
     r".*(detect|quantif).*|(.*_)?(nd|[bm]?dl|[bl]?lo[dq]|blq|rl|reporting_limit|less_than|lt_limit)(_.*)?|"
     r"below.*|qual(ifier)?"
 )
+"""Anything that concerns a limit of detection."""
 FLAG = re.compile(r"[de]|flag|ind(icator)?|state|outcome|.*(status|event|fail|dea[dt]).*|.*cens?(ored)?")
+"""A column that may be a censoring flag, if its values look like one."""
 INDEX = re.compile(r"|x|i|id|no|nr|index|idx|obs|row|unit|item|subject|patient|unnamed_\d+|.*_id")
+"""A column that may number the rows, if its values are 1, 2, 3 and so on."""
 IDENTIFIER = re.compile(
     r"[pi]?id|pat_?(id|no)|no|nr|index|idx|obs|row(_?names?)?|unit|item|subject|patient|case|serial.*|unnamed:?_\d+|.*_(id|no)"
 )
+"""A column that names the units, whatever its values."""
 TIME_LIKE = re.compile(r".*(time|surv|dur|life|day|week|month|year|hour|cycle).*")
 MAY_BE = {
     "count": re.compile(
@@ -79,15 +90,25 @@ MAY_BE = {
         rf"{TRUNCATION.pattern}|tr|rt|cut_?off.*|max_?({_UNITS})|({_UNITS})_?max|horizon|window"
     ),
 }
+"""Names that are too vague to settle a role, but earn a warning if the column is not used."""
 
 _ENDS = {
     "lower": "lower|left|low|lo|l|start|from|begin|1",
     "upper": "upper|right|high|hi|u|r|end|stop|to|2",
 }
+_NUMBERED = re.compile(r"(\D+)(\d{1,2})")
+
+
+class IntervalEnd(NamedTuple):
+    """What a name such as "Start hours" says: the side ("lower"), its word ("start"), its unit ("hours")."""
+
+    side: str
+    word: str
+    unit: str
 
 
 @functools.lru_cache(maxsize=2**14)
-def normal(name: str | int) -> str:
+def normalised(name: str | int) -> str:
     """A column's name without its case, spacing, or a unit in brackets."""
     text = re.sub(r"\s*(\(.*\)|\[.*\])$", "", cell_values.plain(str(name)).casefold())
     return re.sub(r"[\s._-]+", "_", text.strip("#*?\"'` ")).strip("_")
@@ -95,20 +116,31 @@ def normal(name: str | int) -> str:
 
 def role_of(name: str) -> str | None:
     """The role that a column's name announces."""
-    key = normal(name)
-    return "time" if _TIME_NAME.fullmatch(key) else _ROLE_OF.get(key)
+    key = normalised(name)
+    if _TIME_NAME.fullmatch(key):
+        return "time"
+    return _ROLE_OF.get(key)
 
 
 def comes_before(name: str, other: str) -> bool:
-    """Whether two names differ only in their numbers, as day1 and day2 do, and the first has the lower."""
-    first, second = (re.fullmatch(r"(\D+)(\d{1,2})", text) for text in (name, other))
-    return bool(first and second and first[1] == second[1] and int(first[2]) == int(second[2]) - 1)
+    """Whether two names differ only in their numbers, as day1 and day2 do, and the first is one lower."""
+    first = _NUMBERED.fullmatch(name)
+    second = _NUMBERED.fullmatch(other)
+    if not first or not second:
+        return False
+    return first[1] == second[1] and int(first[2]) == int(second[2]) - 1
 
 
-def end_of(name: str) -> tuple[str, str, str] | None:
-    """For a name such as HoursL or "Start time": which end it is, the word for that end, and its unit."""
-    for end, words in _ENDS.items():
-        found = re.fullmatch(rf"(?:({_UNITS})_?)??({words})(?:_?({_UNITS}))?", normal(name))
-        if found and role_of(name) != "time" and not (found[2].isdigit() and found[1] not in ("time", "t")):
-            return end, found[2], found[1] or found[3] or ""
+def end_of(name: str) -> IntervalEnd | None:
+    """The end of an interval that a name such as HoursL or "Start time" stands for."""
+    if role_of(name) == "time":
+        return None
+    for side, words in _ENDS.items():
+        found = re.fullmatch(rf"(?:({_UNITS})_?)??({words})(?:_?({_UNITS}))?", normalised(name))
+        if not found:
+            continue
+        unit_before, word, unit_after = found.groups(default="")
+        if word.isdigit() and unit_before not in ("time", "t"):  # time1 is R's name, but day1 may be anything
+            continue
+        return IntervalEnd(side, word, unit_before or unit_after)
     return None

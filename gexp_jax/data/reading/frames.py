@@ -8,9 +8,6 @@ from typing import Any
 import numpy as np
 
 from gexp_jax.data.batch import Batch, Frames, batch, samples_of
-from gexp_jax.data.reading.choices import Choices
-from gexp_jax.data.reading.table import Table
-from gexp_jax.data.reading.workbook import as_cell
 from gexp_jax.data.sample import Sample
 from gexp_jax.errors import DataError
 from gexp_jax.numerics.pytree import is_traced
@@ -18,50 +15,15 @@ from gexp_jax.numerics.pytree import is_traced
 
 def has_columns(data: Any) -> bool:
     """Whether this is a DataFrame, a dict of columns or a structured array."""
-    return (
-        isinstance(data, Mapping)
-        or hasattr(data, "columns")
-        or bool(getattr(getattr(data, "dtype", None), "names", None))
-    )
+    if isinstance(data, Mapping) or hasattr(data, "columns"):
+        return True
+    dtype = getattr(data, "dtype", None)
+    return bool(getattr(dtype, "names", None))
 
 
-def _cells(values: Any) -> Any:
-    if type(values) is np.ndarray and values.dtype == float:  # it is copied later, when it is checked
-        return np.broadcast_to(values, values.shape or 1)
-    array = np.ma.asarray(values)
-    if array.dtype.kind in "fiu":
-        return np.atleast_1d(np.ma.filled(array.astype(float), np.nan))
-    return [
-        as_cell(value)
-        for value in np.atleast_1d(array.astype(str) if array.dtype.kind in "mMS" else array).tolist()
-    ]
-
-
-def table_of_frame(data: Any) -> Table:
-    """The columns of a DataFrame, a dict or a structured array."""
-    if hasattr(data, "items"):
-        pairs = list(data.items())
-    else:
-        pairs = [
-            (name, data[name])
-            for name in getattr(data, "column_names", None)
-            or getattr(data, "columns", None)
-            or data.dtype.names
-        ]
-    source = "the DataFrame" if hasattr(data, "columns") else "the table"
-    columns = [_cells(np.asarray(values) if hasattr(values, "to_numpy") else values) for _, values in pairs]
-    if len({len(column) for column in columns}) > 1 or any(getattr(c, "ndim", 1) > 1 for c in columns):
-        raise DataError(f"The columns of {source} differ in shape: give one value in each for every row.")
-    names = [name[-1] if isinstance(name, tuple) else name for name, _ in pairs]
-    unnamed = names == list(range(len(names)))
-    rows = data.index if hasattr(data, "iloc") else range(len(columns[0]) if columns else 0)
-    return Table(
-        source,
-        ["" if unnamed else str(name) for name in names],
-        columns,
-        rows,
-        originals=[values for _, values in pairs],
-    )
+def _is_scipy_censored_data(data: Any) -> bool:
+    stats = sys.modules.get("scipy.stats")
+    return isinstance(data, getattr(stats, "CensoredData", ()))
 
 
 def _from_scipy(data: Any) -> Sample:
@@ -73,23 +35,31 @@ def _from_scipy(data: Any) -> Sample:
     )
 
 
+def _from_frame(frame: Any, covariates: Sequence[str], cause: str | None) -> Sample:
+    # The reader is slow to import, and arrays do without it.
+    from gexp_jax.data.reading.choices import Choices
+    from gexp_jax.data.reading.pipeline import read_frame
+    from gexp_jax.data.reading.to_table.from_frame import names_of_frame
+
+    given = {}
+    if cause and cause in names_of_frame(frame):
+        given["cause"] = cause
+    return read_frame(frame, Choices(given, covariates=covariates)).sample
+
+
 def as_sample(data: Any, covariates: Sequence[str] = (), cause: str | None = None) -> Sample:
     """A `Sample` from a sample, a list, an array, a Series, a DataFrame, a dict or SciPy's `CensoredData`."""
     if isinstance(data, Sample):
         return data
     if isinstance(data, str | bytes | os.PathLike):
         raise DataError("The data are text or a path. Read them first, with gx.read(...).")
-    if isinstance(data, getattr(sys.modules.get("scipy.stats"), "CensoredData", ())):
+    if _is_scipy_censored_data(data):
         return _from_scipy(data)
     if isinstance(data, dict) and is_traced(data):
         return Sample(**data)
-    if not has_columns(data):
-        return Sample(data)
-    from gexp_jax.data.reading.columns import sample_of  # slow to import, and arrays do without it
-
-    table = table_of_frame(data)
-    given = {"cause": cause} if cause and cause in table.names else {}
-    return sample_of(lambda _: table, Choices(given, covariates=covariates))[0]
+    if has_columns(data):
+        return _from_frame(data, covariates, cause)
+    return Sample(data)
 
 
 def as_samples(replicates: Batch, covariates: Sequence[str] = ()) -> Sample:

@@ -1,107 +1,24 @@
-"""`read`: lifetimes from files, as people save them."""
+"""`read`: lifetimes from files, as people save them. It checks the options, and `pipeline.py` reads."""
 
 import os
-import re
 import sys
 from collections.abc import Sequence
-from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
 
 from gexp_jax.data import bundled_data
 from gexp_jax.data.covariates import ROW, labels_of
-from gexp_jax.data.reading import cell_values, column_names, delimited, text, workbook
+from gexp_jax.data.reading import cell_values, pipeline
 from gexp_jax.data.reading.choices import Choices, Column, delimiter_named
-from gexp_jax.data.reading.columns import sample_of
-from gexp_jax.data.reading.covariate_cells import covariates_of
-from gexp_jax.data.reading.frames import as_sample, has_columns, table_of_frame
-from gexp_jax.data.reading.pasted import table_of_list
-from gexp_jax.data.reading.table import Table
-from gexp_jax.data.reading.table_finding import HEAD, table_of
+from gexp_jax.data.reading.frames import as_sample, has_columns
+from gexp_jax.data.reading.sources import bytes_of
+from gexp_jax.data.reading.text import file_at
+from gexp_jax.data.reading.to_sample.covariate_cells import covariates_of
+from gexp_jax.data.reading.to_sample.from_roles import SampleReading
 from gexp_jax.data.sample import Sample
-from gexp_jax.errors import DataError, SpecificationError, suggest
+from gexp_jax.errors import SpecificationError
 from gexp_jax.numerics.arguments import one_of
-
-
-def _is_pasted(source: str) -> bool:
-    """Whether a string that names no file is itself the data."""
-    if "\n" in source:
-        return True
-    return not re.search(r"\.[^\W\d]\w*$|[/\\]", source) and bool(
-        re.search(r"\d[+*]?[,;\s]+(and )?[<>≤≥\d.]", source)
-    )
-
-
-def _content(source: Any) -> tuple[str | bytes, str]:
-    """The text or bytes of a source, and its name."""
-    if hasattr(source, "read"):
-        name = str(getattr(source, "name", "the stream"))
-        if len(content := source.read(text.MAX_FILE_BYTES + 1)) > text.MAX_FILE_BYTES:
-            raise DataError(f"{name} is over the limit of {text.MAX_FILE_BYTES >> 20} MiB: pass a DataFrame.")
-        return content, name
-    if isinstance(source, str) and source != "-" and not os.path.exists(os.path.expanduser(source)):
-        if _is_pasted(source):
-            return source, "the text"
-        if not re.search(r"[./\\]", source):
-            raise DataError(
-                f"There is no file or bundled data set {source!r}. {suggest(source, bundled_data.names())}"
-            )
-    return text.read_bytes(source), text.name_of(source)
-
-
-def _most_separators(content: str) -> int:
-    """About how many numbers a list holds, of which each becomes a row. It is found without splitting."""
-    return max(map(content.count, ",; \t"))
-
-
-def _table_of_text(content: str, name: str, choices: Choices) -> Table:
-    delimiter, layout, wanted = choices.delimiter, choices.layout, choices.wanted
-    text.require_few_cells(name, content.count("\n"))
-    lines, notes = delimited.content_lines(content)
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)  # Excel's hint
-    if declared:
-        lines[0], delimiter = "", delimiter or declared[1]
-    head = list(islice((line for line in lines if line.strip()), HEAD))
-    text.require_few_cells(name, max(map(_most_separators, head), default=0))
-    chosen = delimiter or delimited.sniff(head, wanted, choices.decimal)
-    if layout is None and not wanted:
-        layout = "list" if delimited.is_list(head, chosen) else "table"
-    if layout == "list":
-        text.require_few_cells(name, _most_separators(content))
-        table = table_of_list(lines, name, delimiter, choices.decimal)
-    else:
-        cells = content.count(chosen) if chosen.strip(" ") else 0  # runs of spaces count as one
-        text.require_few_cells(name, 0, cells=cells)
-        table = table_of(delimited.split(lines, name, chosen), wanted)
-    table.notes += notes
-    return table
-
-
-class _FileSource:
-    """A file's content. It is split anew only for options that change its cells."""
-
-    def __init__(self, content: str | bytes, name: str, encoding: str | None = None) -> None:
-        self._name, self._tables = name, dict[Any, Table]()
-        if isinstance(content, str):
-            content, encoding = content.encode(errors="replace"), None
-        self._content = content if workbook.is_workbook(content) else text.decode(content, name, encoding)
-
-    def _split(self, choices: Choices) -> Table:
-        if isinstance(self._content, bytes):
-            grid = workbook.grid_of_workbook(self._content, self._name, choices.sheet, choices.wanted)
-            return table_of(grid.flattened() if choices.layout == "list" else grid, choices.wanted)
-        if choices.sheet is not None:
-            raise SpecificationError(
-                f"{self._name} is no workbook, so it has no sheet {choices.sheet!r}: leave that out."
-            )
-        return _table_of_text(self._content, self._name, choices)
-
-    def table(self, choices: Choices) -> Table:
-        key = choices.delimiter, choices.decimal, choices.layout, choices.sheet
-        if key not in self._tables:
-            self._tables[key] = self._split(choices)
-        return self._tables[key]
 
 
 def read(
@@ -150,7 +67,7 @@ def read(
     entry, cutoff : column
         The age at which a unit came under observation, and the age by which it had to fail to be seen.
     at_risk, inspected : column
-        In a life table, the units at risk at each row; or those that were inspected, once, at its time.
+        In a life table, the number of units at risk at each row, or the number inspected (once) at its time.
     cause : column
         The cause of each failure. Without a flag, 0 or "censored" there is a censored time.
     covariates : list of str
@@ -166,7 +83,7 @@ def read(
     layout : {"table", "list"}
         "list" takes every number as a time.
     quiet : bool
-        Unless it is true, standard error is told what was read.
+        Unless it is true, a line on standard error says what was read.
 
     Returns
     -------
@@ -177,25 +94,23 @@ def read(
     >>> gx.read("hours,status\\n12,failed\\n30,right\\n8,left", quiet=True)
     Sample(3 units: 1 failure, 1 right-censored, 1 left-censored)
     """
-    columns = (
-        time,
-        event,
-        censored,
-        count,
-        removed,
-        entry,
-        lower,
-        upper,
-        left_censored,
-        cutoff,
-        at_risk,
-        inspected,
-        cause,
-    )
-    given = {
-        role: column for role, column in zip(column_names.ROLES, columns, strict=True) if column is not None
+    columns = {
+        "time": time,
+        "event": event,
+        "censored": censored,
+        "count": count,
+        "removed": removed,
+        "entry": entry,
+        "lower": lower,
+        "upper": upper,
+        "left_censored": left_censored,
+        "cutoff": cutoff,
+        "at_risk": at_risk,
+        "inspected": inspected,
+        "cause": cause,
     }
-    ignored = [] if ignore is None else [ignore] if isinstance(ignore, str | int) else list(ignore)
+    given = {role: column for role, column in columns.items() if column is not None}
+    ignored = _as_list(ignore)
     if not all(isinstance(choice, str | int) for choice in [*given.values(), *ignored]):
         raise SpecificationError(
             "gx.read takes each column's name or number. For arrays, use gx.Sample(...)."
@@ -204,37 +119,72 @@ def read(
         raise SpecificationError(f"decimal={decimal!r} is unknown: give '.' or ','.")
     if layout not in (None, "table", "list"):
         raise SpecificationError(f"layout={layout!r} is unknown: give 'table' or 'list'.")
-    codes = failure_codes.split(",") if isinstance(failure_codes, str) else np.ravel(failure_codes).tolist()
     choices = Choices(
-        given,
-        ignored,
-        [covariates] if isinstance(covariates, str) else covariates,
-        decimal,
-        None if failure_codes is None else [cell_values.word(str(code)) for code in codes],
-        withdrawn_at and one_of(withdrawn_at, ("start", "middle", "end"), "place of withdrawal"),
-        delimiter_named(delimiter),
-        layout,
-        sheet,
+        given=given,
+        ignore=ignored,
+        covariates=_as_list(covariates),
+        decimal=decimal,
+        failure_codes=_spelled_codes(failure_codes),
+        withdrawn_at=_place_of_withdrawal(withdrawn_at),
+        delimiter=delimiter_named(delimiter),
+        layout=layout,
+        sheet=sheet,
     )
-    if has_columns(source):
-        table = table_of_frame(source)
-        return _announced(*sample_of(lambda _: table, choices), quiet)
-    bundled = isinstance(source, str) and source in bundled_data.names() and not os.path.isfile(source)
-    if not bundled and (isinstance(source, str | os.PathLike) or hasattr(source, "read")):
-        return _announced(*sample_of(_FileSource(*_content(source), encoding).table, choices), quiet)
-    sample, name = (bundled_data.load(source), source) if bundled else (as_sample(source), "the data")
-    if choices.wanted and not (bundled and choices.wanted == {"time"} and time):
-        raise SpecificationError(f"There are no columns to choose from in {name}: leave those options out.")
-    return _announced(sample, name, [], quiet)
-
-
-def _announced(sample: Sample, name: str, notes: Sequence[str], quiet: bool) -> Sample:
+    reading = _reading_of(source, encoding, choices)
     if not quiet:
-        print(f"Read {name}: {sample.describe()}.", *notes, file=sys.stderr)
-    return sample
+        print(f"Read {reading.source}: {reading.sample.describe()}.", *reading.notes, file=sys.stderr)
+    return reading.sample
 
 
-def read_columns(path: os.PathLike[str]) -> dict[str, Any]:
+def _as_list(columns: Column | Sequence[Column] | None) -> list[Any]:
+    if columns is None:
+        return []
+    if isinstance(columns, str | int):
+        return [columns]
+    return list(columns)
+
+
+def _spelled_codes(codes: Any) -> list[str] | None:
+    if codes is None:
+        return None
+    if isinstance(codes, str):
+        return [cell_values.word(code) for code in codes.split(",")]
+    return [cell_values.word(str(code)) for code in np.ravel(codes).tolist()]
+
+
+def _place_of_withdrawal(place: str | None) -> str | None:
+    if not place:
+        return place
+    return one_of(place, ("start", "middle", "end"), "place of withdrawal")
+
+
+def _reading_of(source: Any, encoding: str | None, choices: Choices) -> SampleReading:
+    if has_columns(source):
+        return pipeline.read_frame(source, choices)
+    if _is_bundled(source):
+        if not (choices.wanted == {"time"} and choices.given.get("time")):
+            _require_no_columns(source, choices)
+        return SampleReading(bundled_data.load(source), source)
+    if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
+        return pipeline.read_file(bytes_of(source, encoding), choices)
+    sample = as_sample(source)
+    _require_no_columns("the data", choices)
+    return SampleReading(sample, "the data")
+
+
+def _is_bundled(source: Any) -> bool:
+    """A file of the same name comes before a bundled data set."""
+    return isinstance(source, str) and source in bundled_data.names() and not os.path.isfile(source)
+
+
+def _require_no_columns(name: str, choices: Choices) -> None:
+    if choices.wanted:
+        raise SpecificationError(f"There are no columns to choose from in {name}: leave those options out.")
+
+
+def read_columns(path: os.PathLike[str]) -> dict[str, np.ndarray]:
     """The columns of a file that holds only covariates."""
-    table = _FileSource(text.read_bytes(path), text.name_of(path)).table(Choices(layout="table"))
-    return {key: labels_of(column) for key, column in covariates_of(table, {}).items() if key != ROW}
+    columns_under = pipeline.columns_of_file(file_at(path))
+    table = columns_under(Choices(layout="table"))
+    covariates = covariates_of(table, table.columns, decimal=None)
+    return {name: labels_of(column) for name, column in covariates.items() if name != ROW}

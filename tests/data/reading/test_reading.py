@@ -283,6 +283,22 @@ def test_workbooks(read):
         read(workbook(data=[["time"], [1.5], ["=A2*2"]]))
 
 
+def test_a_workbook_without_styles_raises_no_warning_and_leaves_the_filters_alone(read):
+    buffer = io.BytesIO()
+    with (
+        zipfile.ZipFile(io.BytesIO(workbook(data=[["time"], [1.5]]))) as styled,
+        zipfile.ZipFile(buffer, "w") as bare,
+    ):
+        for name in set(styled.namelist()) - {"xl/styles.xml"}:
+            bare.writestr(name, styled.read(name))
+        bare.writestr("xl/styles.xml", "<styleSheet/>")
+    filters = list(warnings.filters)
+    assert read(buffer.getvalue()).n == 1
+    assert warnings.filters == filters
+    with pytest.warns(UserWarning, match="style"):
+        openpyxl.load_workbook(buffer)
+
+
 def test_an_old_workbook():
     assert_same(gx.read(Path(__file__).with_name("censored.xls")), CENSORED)
 
@@ -292,7 +308,7 @@ def test_size_limits(tmp_path, read, monkeypatch):
         file.truncate(text.MAX_FILE_BYTES + 1)
     with pytest.raises(gx.DataError, match="limit of 128 MiB"):
         gx.read(tmp_path / "huge.csv")
-    monkeypatch.setattr("gexp_jax.data.reading.workbook.MAX_UNPACKED_BYTES", 2**20)
+    monkeypatch.setattr("gexp_jax.data.reading.to_table.workbook.MAX_UNPACKED_BYTES", 2**20)
     with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", bytes(2**21))
     with pytest.raises(gx.DataError, match="unpacks to over 1 MiB"):

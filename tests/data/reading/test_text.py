@@ -1,7 +1,12 @@
 import pytest
 
 import gexp_jax as gx
-from gexp_jax.data.reading.text import read_text, read_toml
+from gexp_jax.data.reading.decoding import decode
+from gexp_jax.data.reading.text import file_at, read_toml
+
+
+def read_text(path, encoding=None):
+    return decode(file_at(path, encoding)).content
 
 
 @pytest.mark.parametrize(
