@@ -1,23 +1,22 @@
 """The built-in families, and the competitors that papers compare them with."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, ndtri
 
 from gexp_jax.families.definition import Definition
-from gexp_jax.families.family import Ends, Family
+from gexp_jax.families.family import Family
 from gexp_jax.families.generators import exponentiate, geometric
 from gexp_jax.families.limits import Limit
 from gexp_jax.families.prentice import PrenticeAtTime
-from gexp_jax.families.support import Params
+from gexp_jax.families.support import Ends, Params
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.constraints import positive, real
 from gexp_jax.numerics.incomplete import log_gamma_tails
-from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.special import (
     exprel,
     log1mexp,
@@ -30,7 +29,7 @@ from gexp_jax.numerics.special import (
 
 
 def _keyed(definition: Definition, key: str) -> Definition:
-    """With a key for each step of its recipe, so that none is traced just to be recognised."""
+    """The definition with a key for each step of its recipe, so that a fingerprint needs no tracing."""
     base, *rest = definition.arguments
     if isinstance(base, Definition) and not base.key:
         base = _keyed(base, f"{key}'s base")
@@ -38,16 +37,16 @@ def _keyed(definition: Definition, key: str) -> Definition:
 
 
 def _built_in(family: Family, name: str) -> Family:
-    """Names a family of the package's own. The tests check it, so users need not wait for that."""
+    """Names a built-in family. The tests check that it is a distribution, so users need not wait for that."""
     return Family(replace(_keyed(family.definition, name), name=name), {})
 
 
-def _tuned(family: Family, name: str) -> Family:
-    """`_built_in`, for functions that are already in a stable form."""
+def _already_stable(family: Family, name: str) -> Family:
+    """A built-in family whose functions keep their digits as they are written, and are not rewritten."""
     return _built_in(Family(family.definition.as_written(), {}), name)
 
 
-Exponential = _tuned(
+Exponential = _already_stable(
     Family.from_logsf(lambda x, lam: -lam * x, lam=positive)
     .with_functions(
         logpdf=lambda x, lam: jnp.log(lam) - lam * x,
@@ -71,8 +70,12 @@ def _weibull(log_cumulative_hazard: Callable[..., Array], time_at: Callable[...,
     def inverse_logcdf(log_q: Array, beta: Array, lam: Array) -> Array:
         return time_at(log_neg_log(log1mexp(-log_q), log_q), beta, lam)
 
-    log_hazard = lambda x, beta, lam: z(x, beta, lam) + jnp.log(beta) - jnp.log(x)
-    logsf = lambda x, beta, lam: -jnp.exp(z(x, beta, lam))
+    def log_hazard(x: Array, beta: Array, lam: Array) -> Array:
+        return z(x, beta, lam) + jnp.log(beta) - jnp.log(x)
+
+    def logsf(x: Array, beta: Array, lam: Array) -> Array:
+        return -jnp.exp(z(x, beta, lam))
+
     return Family.from_logsf(logsf, beta=positive, lam=positive).with_functions(
         logpdf=lambda x, beta, lam: log_hazard(x, beta, lam) + logsf(x, beta, lam),
         logcdf=lambda x, beta, lam: log1mexp_exp(z(x, beta, lam)),
@@ -99,7 +102,7 @@ def _ge_start(mean: Array, sd: Array) -> dict[str, Array]:
     return {"alpha": alpha, "lam": scaled_mean / mean}
 
 
-Weibull = _tuned(
+Weibull = _already_stable(
     _weibull(
         lambda x, beta, lam: beta * (jnp.log(lam) + jnp.log(x)),
         lambda level, beta, lam: jnp.exp(level / beta) / lam,
@@ -108,14 +111,16 @@ Weibull = _tuned(
 )
 
 
-def _printed(name: str, cdf: str, support: Ends = None, **hints: Any) -> Family:
-    family = Family.from_cdf(cdf, support=support)
-    return _built_in(family.with_hints(**hints) if hints else family, name)
+def _printed(name: str, cdf: str, support: Ends = None) -> Family:
+    """A built-in family that is typed as a paper prints it."""
+    return _built_in(Family.from_cdf(cdf, support=support), name)
 
 
 InverseWeibull = _printed("inverse-weibull", "exp(-(scale/x)^beta)")
 LogLogistic = _printed("log-logistic", "1/(1 + (x/scale)^(-beta))")
-PowerFunction = _printed("power-function", "(x/scale)^k", (0, "scale"), limits=[])
+PowerFunction = _built_in(
+    Family.from_cdf("(x/scale)^k", support=(0, "scale")).with_hints(limits=[]), "power-function"
+)
 
 
 def _towards_power_function(far: Array, law: Params, fixed: Params) -> Params:
@@ -131,8 +136,8 @@ def _towards_inverse_weibull(far: Array, law: Params, fixed: Params) -> Params:
 
 
 def _towards_log_logistic_by_shape(far: Array, law: Params, fixed: Params) -> Params:
-    # The log odds are alpha log(1 - exp(-(lam x)^beta)) - log(1 - p), which a small beta makes linear in log
-    # x.
+    # The log odds are alpha log(1 - exp(-(lam x)^beta)) - log(1 - p).
+    # A small beta makes them linear in log x.
     alpha, lam = 2.2 * far, fixed.get("lam", 1 / law["scale"])
     beta = law["beta"] * (math.e - 1) / alpha
     p = -jnp.expm1(alpha * log1mexp_exp(beta * jnp.log(lam * law["scale"])))
@@ -168,21 +173,22 @@ _EEG_LIMIT = Limit(
     {"beta": lambda alpha: alpha},
 )
 
-GE = _tuned(exponentiate(Exponential).with_hints(start=_ge_start, unimodal=True), "ge")
+GE = _already_stable(exponentiate(Exponential).with_hints(start=_ge_start, unimodal=True), "ge")
+# The exponentiated Weibull is that of Mudholkar and Srivastava (1993).
 EW = _built_in(exponentiate(Weibull).with_hints(limits=_EW_LIMITS), "ew")
 EWG = _built_in(geometric(EW).with_hints(limits=_EWG_LIMITS), "ewg")
 EEG = _built_in(geometric(GE).with_hints(limits=[_EEG_LIMIT]), "eeg")
 
-_RateWeibull = _tuned(
+_RateWeibull = _already_stable(
     _weibull(
         lambda x, beta, lam: jnp.log(lam) + beta * jnp.log(x),
         lambda level, beta, lam: jnp.exp((level - jnp.log(lam)) / beta),
     ).with_hints(start=_rate_weibull_start),
     "rate-weibull",
 )
-EWKunduGupta = _tuned(exponentiate(_RateWeibull), "ew-kundu-gupta")
+EWKunduGupta = _already_stable(exponentiate(_RateWeibull), "ew-kundu-gupta")
 
-Gamma = _tuned(
+Gamma = _already_stable(
     Family.from_logpdf(
         lambda x, alpha, lam: alpha * (jnp.log(lam) + jnp.log(x)) - jnp.log(x) - lam * x - gammaln(alpha),
         alpha=positive,
@@ -214,7 +220,7 @@ def _lognormal_start(mean: Array, sd: Array) -> dict[str, Array]:
     return {"mu": jnp.log(mean) - variance / 2, "sigma": jnp.sqrt(variance)}
 
 
-Lognormal = _tuned(
+Lognormal = _already_stable(
     Family.from_logpdf(_lognormal_logpdf, mu=real, sigma=positive)
     .with_functions(
         logcdf=lambda x, mu, sigma: log_normal_cdf((jnp.log(x) - mu) / sigma),
@@ -240,7 +246,7 @@ def _prentice_start(mean: Array, sd: Array) -> dict[str, Array]:
     return {**_lognormal_start(mean, sd), "Q": jnp.full_like(mean, 0.5)}
 
 
-PrenticeGamma = _tuned(
+PrenticeGamma = _already_stable(
     Family.from_logpdf(
         lambda x, mu, sigma, Q: PrenticeAtTime(x, mu, sigma, Q).logpdf(), mu=real, sigma=positive, Q=real
     )
@@ -266,7 +272,7 @@ def _gompertz_inverse(log_q: Array, a: Array, b: Array) -> Array:
     return jnp.where(is_reached, at_zero / exprel(log1p(jnp.where(is_reached, b * at_zero, 0))), jnp.inf)
 
 
-SignedGompertz = _tuned(
+SignedGompertz = _already_stable(
     Family.from_logsf(_gompertz_logsf, a=positive, b=real)
     .with_functions(
         logpdf=lambda x, a, b: jnp.log(a) + b * x + _gompertz_logsf(x, a, b),
@@ -277,23 +283,28 @@ SignedGompertz = _tuned(
     "signed-gompertz",
 )
 
-BY_NAME = {
-    family.name: family
-    for family in (
-        *(
-            GE,
-            EW,
-            EWG,
-            EEG,
-            Weibull,
-            Exponential,
-            Gamma,
-            Lognormal,
-            EWKunduGupta,
-            InverseWeibull,
-            LogLogistic,
-        ),
-        *(PowerFunction, Rayleigh, Gompertz, Lomax, BurrXII, Lindley, Chen, GeneralizedGamma, Kumaraswamy),
-        *(PrenticeGamma, SignedGompertz),
-    )
-}
+_ALL = (
+    GE,
+    EW,
+    EWG,
+    EEG,
+    Weibull,
+    Exponential,
+    Gamma,
+    Lognormal,
+    EWKunduGupta,
+    InverseWeibull,
+    LogLogistic,
+    PowerFunction,
+    Rayleigh,
+    Gompertz,
+    Lomax,
+    BurrXII,
+    Lindley,
+    Chen,
+    GeneralizedGamma,
+    Kumaraswamy,
+    PrenticeGamma,
+    SignedGompertz,
+)
+BY_NAME = {family.name: family for family in _ALL}

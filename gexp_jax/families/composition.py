@@ -14,16 +14,16 @@ from gexp_jax.families.definition import UNNAMED, Definition, Params, Stated
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.families.printed_form import printed_cdf
 from gexp_jax.families.stated import from_stated
-from gexp_jax.families.stating import define, from_tree, is_text, refuse_glued_products
+from gexp_jax.families.stating import DENSITIES, define, from_tree, is_text, refuse_glued_products
 from gexp_jax.families.support import Support
 from gexp_jax.language.arithmetic import TRACED
 from gexp_jax.language.evaluation import Evaluator
 from gexp_jax.language.parser import DEEPEST, parse, symbols_in
 from gexp_jax.language.syntax import Node
 from gexp_jax.language.written_values import as_text
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.user_function import UserFunction, one_number
 from gexp_jax.numerics.constraints import Constraint, positive
-from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.space import Space
 
 MOST_BASES = 10
@@ -56,13 +56,14 @@ def is_base(name: str, value: Any) -> bool:
 
 def _density_letters(role: str, request: _Request) -> dict[str, str]:
     """In a density, g stands for the density of the base G."""
-    if role not in ("pdf", "logpdf"):
+    if role not in DENSITIES:
         return {}
     letters = {name.lower(): name for name in request.bases}
     return {letter: name for letter, name in letters.items() if letter not in (name, "x", *request.ranges)}
 
 
 def _base_law(name: str, request: _Request, path: tuple[str, ...]) -> BaseLaw:
+    """The law of one base. `path` holds the letters of the bases that are being written out around it."""
     base = request.bases[name]
     if isinstance(base, BaseLaw):
         return base
@@ -129,6 +130,7 @@ def _with_code(role: str, tree: Node, space: Space, logs: Mapping[str, Callable[
 def _stated(
     role: str, tree: Node, space: Space, laws: Mapping[str, BaseLaw], densities: Mapping[str, str]
 ) -> Stated:
+    """The generator with the formula of each base written in, or its code called if it has no formula."""
     texts, logs = {}, {}
     for letter, law in laws.items():
         cdf = printed_cdf(law.definition)
@@ -146,7 +148,10 @@ def _stated(
 
 
 def _composed(role: str, text: str, request: _Request, path: tuple[str, ...] = ()) -> BaseLaw:
-    title = f"The base {path[-1]}" if path else f"The family's {role}"
+    """The law of a text, which is the generator's or that of the last base in `path`."""
+    title = f"The family's {role}"
+    if path:
+        title = f"The base {path[-1]}"
     densities = _density_letters(role, request)
     for letter in (*request.bases, *densities):
         text = re.sub(rf"\b{re.escape(letter)}\(x\)", f"{letter} ", text)
@@ -176,7 +181,7 @@ def _check_bases(role: str, text: str, request: _Request) -> None:
         raise SpecificationError(f"The family has {len(request.bases)} bases, and the limit is {MOST_BASES}.")
     used = set(symbols_in(text))
     used |= {name for letter, name in _density_letters(role, request).items() if letter in used}
-    for _ in request.bases:
+    for _ in request.bases:  # a base may use others, and no chain is longer than their number
         texts = [base for name, base in request.bases.items() if name in used and isinstance(base, str)]
         used = used.union(*map(symbols_in, texts))
     for name, base in request.bases.items():

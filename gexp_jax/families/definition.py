@@ -1,4 +1,7 @@
-"""What a family is made of: its log functions, completed from whichever were given, and its hints."""
+"""What a family is made of: its log functions, completed from whichever were given, and its hints.
+
+A function's *role* is its name as text, such as "logpdf" or "inverse_logcdf".
+"""
 
 import functools
 import pickle
@@ -11,20 +14,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax.families.integrals.tail_areas import log_tails
+from gexp_jax.families.inversion import solve_for_quantile
 from gexp_jax.families.support import Params, Support
 from gexp_jax.numerics.adapter.fingerprints import digest
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.compiler.user_function import UserFunction
-from gexp_jax.numerics.pytree import Array
-from gexp_jax.numerics.solvers.roots import differentiable_root, find_root
 from gexp_jax.numerics.space import Space
 from gexp_jax.numerics.special import log1mexp
 
 Function = Callable[[Array, Params], Array]
 """A scalar function of a time, or of a log probability, and of all the parameters."""
 
-UNNAMED = "custom"
+StartHint = Callable[[Any, Any], Mapping[str, Any]]
+"""From the mean and the standard deviation of the times to starting values. A user may write one."""
 
-_LEVEL_SLOPE = 3e-12  # of logit F in log time: over all of floating point, F would move by a few billionths
+UNNAMED = "custom"
+TAILS = ("logcdf", "logsf")
+OTHER_TAIL = {"logcdf": "logsf", "logsf": "logcdf"}
+
 
 OUTSIDE = {
     "logpdf": (-np.inf, -np.inf),
@@ -36,8 +43,11 @@ OUTSIDE = {
 """What each function is below the support, and above it."""
 
 
+_STARTING_SHAPE = 1.1  # near 1, but not on it, since there many families meet a sub-model
+
+
 class Compound(NamedTuple):
-    """The record of geometric compounding, which EM needs."""
+    """How a family was made by `geometric`. The EM algorithm needs to know."""
 
     parameter: str
     log_complement: Function  # log of the base's S for a minimum, and of its F for a maximum
@@ -53,32 +63,37 @@ class Selector(NamedTuple):
 
     column: str
     levels: tuple[str, ...]
-    laws: tuple[Any, ...]  # each a Definition, in the parameters of the whole
+    laws: tuple["Definition", ...]  # each takes the parameters of the whole family
     are_causes: bool
 
 
 class Hints(NamedTuple):
     """True statements about a model that make a method faster. `Family.with_hints` explains them."""
 
-    start: Callable[[Array, Array], Params] | None = None
+    start: StartHint | None = None
     exponent: str | None = None
     rate: str | None = None
     unimodal: bool = False
     compound: Compound | None = None
-    limits: tuple[Any, ...] = ()
+    limits: tuple[Any, ...] = ()  # each a `Limit`, which holds a family and so is defined later
     selector: Selector | None = None
-    all_limits: bool = False  # whether every ridge ends in one of them
-    time_powers: tuple[
-        tuple[str, int], ...
-    ] = ()  # parameters that change with the unit of time, as unit^power
+    all_limits: bool = False  # whether every ridge of the likelihood ends in one of the limits
+    # The parameters that change with the unit of time: the power is 1 for a scale and -1 for a rate.
+    time_powers: tuple[tuple[str, int], ...] = ()
 
-    def starting_values(self, mean: Array, sd: Array) -> Params:
+    def starting_values(self, mean: Real, sd: Real) -> dict[str, Real]:
         """What the hints suggest for times with this mean and standard deviation."""
-        return {
-            **{name: mean**power if power else 1.1 for name, power in self.time_powers},
-            **({self.rate: 1 / mean} if self.rate else {}),
-            **(self.start(mean, sd) if self.start else {}),
-        }
+        values: dict[str, Real] = {}
+        for name, power in self.time_powers:
+            if power == 0:
+                values[name] = _STARTING_SHAPE
+            else:
+                values[name] = mean**power
+        if self.rate:
+            values[self.rate] = 1 / mean
+        if self.start:
+            values.update(self.start(mean, sd))
+        return values
 
 
 class Stated(NamedTuple):
@@ -86,8 +101,18 @@ class Stated(NamedTuple):
 
     role: str
     function: UserFunction
-    text: str | None = None  # if it was typed as text, which cannot change
-    stabilise: bool = True
+    text: str | None = None  # if it was typed as text
+    stabilise: bool = True  # whether it is to be rewritten so that it keeps its digits
+
+    def afresh(self) -> "Stated":
+        """The function traced again. Text reads no global, so it cannot have changed."""
+        if self.text:
+            return self
+        return self._replace(function=self.function.afresh())
+
+
+def _never() -> bool:
+    return False
 
 
 class Parts(NamedTuple):
@@ -95,17 +120,18 @@ class Parts(NamedTuple):
 
     functions: Mapping[str, Function]
     hints: Hints = Hints()
-    stated: tuple[
-        str, ...
-    ] = ()  # the roles that a user wrote and that are not yet checked, the main one first
-    rounds: Callable[[], bool] = lambda: False  # whether log F or log S may lose digits
+    stated: tuple[str, ...] = ()  # the roles that a user wrote, which need checking; the main one is first
+    rounds: Callable[[], bool] = _never  # whether log F or log S may lose digits; costly, so asked late
     piecewise: bool = False  # whether the formula changes at some time
 
 
 @functools.lru_cache(maxsize=256)
 def _parts_of(definition: "Definition", float64: bool) -> Parts:
+    """`float64` is only a part of the cache's key."""
     parts = definition.build(*definition.arguments)
-    return parts._replace(stated=()) if definition.key else parts
+    if definition.key:  # a built-in family is checked by the tests
+        return parts._replace(stated=())
+    return parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +139,7 @@ class Definition:
     """A family's structure, kept as the recipe `build(*arguments)` for its parts.
 
     Definitions with the same recipe are equal, and share compiled code, in whatever process they were made.
+    The name of `build` goes into the fingerprint, and so into stored runs: such a function keeps its name.
     """
 
     name: str
@@ -121,7 +148,7 @@ class Definition:
     build: Callable[..., Parts]
     arguments: tuple[Any, ...]
     key: str | None = None  # stands for the recipe of one of the package's own families
-    settled: bool = False  # whether its functions were traced once and for all
+    settled: bool = False  # if so, `current` does not trace its functions again
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -147,23 +174,33 @@ class Definition:
         """The definition whose parts are `build(self, *arguments)`."""
         return replace(self, build=build, arguments=(self, *arguments), key=None, settled=False, **changes)
 
+    @property
+    def only_adds_claims(self) -> bool:
+        """Whether it is the same law as its base, with closed forms or hints added."""
+        return self.build.__name__ in ("with_closed_forms", "with_stated_hints")
+
     def _with_each(self, change: Callable[[Stated], Stated]) -> "Definition":
+        """The definition with `change` applied to every stated function in its recipe."""
         if self.key and not self.main.stabilise:
             return self
 
-        def changed(item: Any) -> Any:
-            if hasattr(item, "_with_each"):
-                return item._with_each(change)
-            return change(item) if isinstance(item, Stated) else item
+        def changed(argument: Any) -> Any:
+            if isinstance(argument, Stated):
+                return change(argument)
+            if hasattr(argument, "_with_each"):  # a Definition or a Limit
+                return argument._with_each(change)
+            return argument
 
         arguments = tuple(map(changed, self.arguments))
-        same = all(new is old for new, old in zip(arguments, self.arguments))
-        return self if same else replace(self, arguments=arguments, key=None)
+        if all(new is old for new, old in zip(arguments, self.arguments)):
+            return self
+        return replace(self, arguments=arguments, key=None)
 
     def current(self) -> "Definition":
         """With the user's functions traced again, since a global that they read may have changed."""
-        afresh = lambda stated: stated if stated.text else stated._replace(function=stated.function.afresh())
-        return self if self.settled or self.key else replace(self._with_each(afresh), settled=True)
+        if self.settled or self.key:
+            return self
+        return replace(self._with_each(Stated.afresh), settled=True)
 
     def as_written(self) -> "Definition":
         """With no formula rewritten."""
@@ -173,7 +210,9 @@ class Definition:
     def main(self) -> Stated:
         """The function from which the family, or the base of a generator, was first made."""
         first = self.arguments[0]
-        return first.main if isinstance(first, Definition) else first
+        if isinstance(first, Definition):
+            return first.main
+        return first
 
     @property
     def parts(self) -> Parts:
@@ -188,43 +227,56 @@ class Definition:
         """Whether the CDF has a closed form."""
         return "logcdf" in self.parts.functions or "logsf" in self.parts.functions
 
-    def _log_slope(self, name: str, sign: int, x: Array, params: Params) -> Array:
-        slope = jax.jvp(lambda t: self.parts.functions[name](t, params), (x,), (jnp.ones_like(x),))[1]
-        return jnp.log(slope if sign > 0 else -slope)
-
-    def _derived(self, role: str, x: Array, params: Params) -> Array:
-        given, at = self.parts.functions, lambda other: self._inside(other, x, params)
-        if role == "logpdf":
-            return (
-                at("logcdf") + at("log_reversed_hazard")
-                if "logcdf" in given
-                else at("logsf") + at("log_hazard")
-            )
-        if role == "log_hazard":
-            is_direct = "logpdf" not in given and "logcdf" not in given
-            return self._log_slope("logsf", -1, x, params) if is_direct else at("logpdf") - at("logsf")
-        if role == "log_reversed_hazard":
-            is_direct = "logpdf" not in given and "logcdf" in given
-            return self._log_slope("logcdf", 1, x, params) if is_direct else at("logpdf") - at("logcdf")
-        if self.has_tails:
-            return log1mexp(-at("logsf" if role == "logcdf" else "logcdf"))
-        density = lambda t: self.coordinate_logpdf(t, params)
-        return log_tails(density, self.support.coordinate(x, params))[role == "logsf"]
+    def _slope(self, role: str, x: Array, params: Params) -> Array:
+        return jax.jvp(lambda t: self.parts.functions[role](t, params), (x,), (jnp.ones_like(x),))[1]
 
     def _inside(self, role: str, x: Array, params: Params) -> Array:
+        """A function at a time within the support: as it was given, or else from those that were."""
         given = self.parts.functions
-        return given[role](x, params) if role in given else self._derived(role, x, params)
+        if role in given:
+            return given[role](x, params)
+        if role in TAILS:
+            return self._derived_tail(role, x, params)
+
+        def at(other: str) -> Array:
+            return self._inside(other, x, params)
+
+        if role == "logpdf":
+            if "logcdf" in given:
+                return at("logcdf") + at("log_reversed_hazard")
+            return at("logsf") + at("log_hazard")
+        if role == "log_hazard":
+            if "logpdf" in given or "logcdf" in given:
+                return at("logpdf") - at("logsf")
+            return jnp.log(-self._slope("logsf", x, params))
+        # The reversed hazard f / F is left.
+        if "logpdf" in given or "logcdf" not in given:
+            return at("logpdf") - at("logcdf")
+        return jnp.log(self._slope("logcdf", x, params))
+
+    def _derived_tail(self, role: str, x: Array, params: Params) -> Array:
+        """A tail from the other tail or, failing that, by integrating the density."""
+        if self.has_tails:
+            return log1mexp(-self._inside(OTHER_TAIL[role], x, params))
+        coordinate = self.support.coordinate(x, params)
+        logcdf, logsf = log_tails(lambda t: self.coordinate_logpdf(t, params), coordinate)
+        if role == "logcdf":
+            return logcdf
+        return logsf
 
     def _anywhere(self, role: str, x: Array, params: Params) -> Array:
+        """A function at any positive time, within the support or not."""
         if self.support.is_usual:
             return self._inside(role, x, params)
         lower, upper = self.support.ends(params)
-        # A density counts at the ends themselves, where an estimate may put an observation.
-        below, above = (x <= lower, x >= upper) if role in ("logcdf", "logsf") else (x < lower, x > upper)
-        value = self._inside(
-            role, jnp.where(below | above, self.support.time(jnp.zeros(()), params), x), params
-        )
-        return jnp.where(below, OUTSIDE[role][0], jnp.where(above, OUTSIDE[role][1], value))
+        if role in TAILS:
+            below, above = x <= lower, x >= upper
+        else:  # a density counts at the ends themselves, where an estimate may put an observation
+            below, above = x < lower, x > upper
+        safe_time = jnp.where(below | above, self.support.time(jnp.zeros(()), params), x)
+        value = self._inside(role, safe_time, params)
+        if_below, if_above = OUTSIDE[role]
+        return jnp.where(below, if_below, jnp.where(above, if_above, value))
 
     def logpdf(self, x: Array, params: Params) -> Array:
         return self._anywhere("logpdf", x, params)
@@ -249,39 +301,28 @@ class Definition:
 
     def inverse_logcdf(self, log_q: Array, params: Params) -> Array:
         """The quantile at exp(log_q). The logarithm resolves both tails, which q itself cannot."""
-        closed = self.parts.functions.get("inverse_logcdf")
-        if closed and (time := closed(log_q, params)) is not None:
-            return time
-        logit = log_q - log1mexp(-log_q)
-
-        def excess(t: Array) -> Array:
-            x = self.support.time(t, params)
-            below, above = self.logcdf(x, params), self.logsf(x, params)
-            if self.parts.rounds():  # a tail that has lost its digits is the small one
-                below, above = (
-                    jnp.where(jnp.isnan(a) & (b > -1e-3), -jnp.inf, a)
-                    for a, b in ((below, above), (above, below))
-                )
-            return below - above - logit
-
-        limit = 0.99 * jnp.log(jnp.finfo(logit.dtype).max)
-        root, residual, slope = find_root(excess, jnp.zeros_like(logit), -limit, limit)
-        # A quantile beyond floating point is an end of the support. Any other miss must not pass as a
-        # number, and nor must a quantile in mass that the formula leaves below 0.
-        levelled = jnp.isfinite(residual) & (abs(slope) < _LEVEL_SLOPE)
-        at_end = (root > 0.999 * limit) | ((root < -0.999 * limit) & ~levelled)
-        at_end |= (not self.support.is_usual) & (abs(root) > 20)  # rounded to the end
-        missed = jnp.where(at_end, jnp.where(abs(root) > 0.999 * limit, 2 * root, root), jnp.nan)
-        found = jnp.where(abs(residual) < 1e-3, differentiable_root(excess, root), missed)
-        return self.support.time(found, params)
+        if "inverse_logcdf" in self.parts.functions:
+            time = self.parts.functions["inverse_logcdf"](log_q, params)
+            if time is not None:  # a typed formula learns only now whether it can be inverted
+                return time
+        return solve_for_quantile(
+            lambda x: (self.logcdf(x, params), self.logsf(x, params)),
+            log_q,
+            self.support,
+            params,
+            tails_lose_digits=self.parts.rounds(),
+        )
 
 
 def _token(argument: Any) -> Any:
+    """What stands for one argument of a recipe in its fingerprint."""
     if isinstance(argument, Stated):
         return argument.role, argument.text or argument.function.fingerprint, argument.stabilise
-    if isinstance(argument, Space):
-        return argument.names, tuple(c.arguments for c in argument.constraints)  # its text rounds the ends
-    return argument.fingerprint if isinstance(argument, Definition) else getattr(argument, "_token", argument)
+    if isinstance(argument, Space):  # its own text would round the ends
+        return argument.names, tuple(constraint.arguments for constraint in argument.constraints)
+    if isinstance(argument, Definition):
+        return argument.fingerprint
+    return getattr(argument, "_token", argument)
 
 
 def _unpickle(state: bytes) -> Definition:

@@ -1,6 +1,7 @@
 """Generators: new families from a base family."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -11,17 +12,21 @@ from gexp_jax.families.family import Family
 from gexp_jax.families.limits import Limit
 from gexp_jax.families.support import Support
 from gexp_jax.numerics.arguments import one_of
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.constraints import Constraint, nonnegative, positive, unit_interval
-from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.space import Space
 from gexp_jax.numerics.special import NEGLIGIBLE_LOG, log1mexp, log1mexp_exp, log_neg_log, softplus
 
 
-def base_of(family: Family, parameter: str) -> Definition:
+def checked_base(family: Family, *new_parameters: str) -> Definition:
+    """The definition of a family, once it is seen that a generator with these parameters can take it."""
     if not isinstance(family, Family):
         raise SpecificationError(f"A generator takes a Family, such as gx.Weibull, not {family!r}.")
-    if parameter in family.definition.space.names:
-        raise SpecificationError(f"{family} already has {parameter!r}: choose another name with parameter=.")
+    for parameter in new_parameters:
+        if parameter in family.definition.space.names:
+            raise SpecificationError(
+                f"{family} already has {parameter!r}: choose another name with parameter=."
+            )
     if family.hints.selector:
         raise SpecificationError(
             f"Apply the generator to each family within {family.name}, not to the whole."
@@ -29,22 +34,30 @@ def base_of(family: Family, parameter: str) -> Definition:
     return family.definition
 
 
-def _carried(
-    base: Hints, generator: Callable[..., Family], parameter: str, **options: Any
+def require_usual_support(base: Family, generator: str) -> None:
+    support = base.definition.support
+    if not support.is_usual:
+        raise SpecificationError(f"{generator} takes a family on (0, inf), and {base.name} is on {support}.")
+
+
+def _inherited_limits(
+    limits: Iterable[Limit], generator: Callable[..., Family], parameter: str, **options: Any
 ) -> tuple[Limit, ...]:
-    """The base's limits under a generator. The new parameter may open ridges of its own."""
-    generate = lambda law: generator(law, parameter=parameter, **options)
-    possible = lambda law: (
-        parameter not in law.full_space.names
-        and (generator is not shifted or law.definition.support.is_usual)
-    )
-    return tuple(limit._through(generate, parameter) for limit in base.limits if possible(limit.law))
+    """The base's limits, each put through the generator. The new parameter may lead to further ones."""
+    generate = functools.partial(generator, parameter=parameter, **options)
+    possible = [limit for limit in limits if parameter not in limit.law.full_space.names]
+    return tuple(limit._through(generate, parameter) for limit in possible)
 
 
-def hints_with(base: Hints, parameter: str, value: float, **own: Any) -> Hints:
-    start = lambda mean, sd: {**base.starting_values(mean, sd), parameter: value}
-    known = base.start or base.rate or base.time_powers
-    return Hints(start if known else None, rate=base.rate, time_powers=base.time_powers, **own)
+def inherited_hints(base: Hints, parameter: str, starting_value: float) -> Hints:
+    """The base's hints that still hold with one more parameter."""
+
+    def start(mean: Array, sd: Array) -> dict[str, Real]:
+        return {**base.starting_values(mean, sd), parameter: starting_value}
+
+    if not (base.start or base.rate or base.time_powers):
+        return Hints()
+    return Hints(start, rate=base.rate, time_powers=base.time_powers)
 
 
 def exponentiate(base: Family, *, parameter: str = "alpha") -> Family:
@@ -66,7 +79,7 @@ def exponentiate(base: Family, *, parameter: str = "alpha") -> Family:
     >>> gx.exponentiate(gx.Lomax, parameter="power").parameters
     ('power', 'alpha', 'scale')
     """
-    inner = base_of(base, parameter)
+    inner = checked_base(base, parameter)
     space = Space.of({parameter: positive, **dict(inner.space.items())})
     return Family(
         inner.then(_exponentiated, parameter, name=f"exponentiated {inner.name}", space=space), base.fixed
@@ -97,16 +110,9 @@ def _exponentiated(inner: Definition, parameter: str) -> Parts:
         "log_reversed_hazard": log_reversed_hazard,
         "inverse_logcdf": lambda log_q, params: inner.inverse_logcdf(log_q / params[parameter], params),
     }
-    return inner.parts._replace(
-        functions=given,
-        hints=hints_with(
-            inner.hints,
-            parameter,
-            1.0,
-            exponent=parameter,
-            limits=_carried(inner.hints, exponentiate, parameter),
-        ),
-    )
+    limits = _inherited_limits(inner.hints.limits, exponentiate, parameter)
+    hints = inherited_hints(inner.hints, parameter, 1.0)._replace(exponent=parameter, limits=limits)
+    return inner.parts._replace(functions=given, hints=hints)
 
 
 def geometric(base: Family, *, of: Literal["minimum", "maximum"] = "minimum", parameter: str = "p") -> Family:
@@ -133,16 +139,22 @@ def geometric(base: Family, *, of: Literal["minimum", "maximum"] = "minimum", pa
     >>> gx.geometric(gx.Weibull).parameters
     ('beta', 'lam', 'p')
     """
-    inner = base_of(base, parameter)
+    inner = checked_base(base, parameter)
     of_minimum = one_of(of, ("minimum", "maximum"), "compound of the") == "minimum"
-    name = f"{inner.name} geometric" + ("" if of_minimum else " (maximum)")
+    name = f"{inner.name} geometric"
+    if not of_minimum:
+        name += " (maximum)"
     space = Space.of({**dict(inner.space.items()), parameter: unit_interval})
     return Family(inner.then(_compounded, parameter, of_minimum, name=name, space=space), base.fixed)
 
 
 def _compounded(inner: Definition, parameter: str, of_minimum: bool) -> Parts:
-    # Written for the minimum. The maximum is the same with the two tails exchanged.
-    log_near, log_far = (inner.logcdf, inner.logsf) if of_minimum else (inner.logsf, inner.logcdf)
+    # The maximum is the minimum with the two tails exchanged. The near tail is the one that gains mass.
+    if of_minimum:
+        of, near, far = "minimum", "logcdf", "logsf"
+    else:
+        of, near, far = "maximum", "logsf", "logcdf"
+    log_near, log_far = getattr(inner, near), getattr(inner, far)
 
     def log_denominator(x: Array, params: Params) -> Array:
         p = params[parameter]
@@ -152,29 +164,32 @@ def _compounded(inner: Definition, parameter: str, of_minimum: bool) -> Parts:
         return jnp.log1p(-params[parameter]) + inner.logpdf(x, params) - 2 * log_denominator(x, params)
 
     def log_hazard(x: Array, params: Params) -> Array:
-        factor = 0.0 if of_minimum else jnp.log1p(-params[parameter])
-        return inner.log_hazard(x, params) + factor - log_denominator(x, params)
+        log_factor: Real = 0.0
+        if not of_minimum:
+            log_factor = jnp.log1p(-params[parameter])
+        return inner.log_hazard(x, params) + log_factor - log_denominator(x, params)
 
-    def log_tail(x: Array, params: Params, near: bool) -> Array:
+    def log_odds_of_far(x: Array, params: Params) -> Array:
         # Compounding multiplies the odds by 1 - p.
-        log_odds = log_far(x, params) - log_near(x, params) + jnp.log1p(-params[parameter])
-        return -softplus(log_odds if near else -log_odds)
+        return log_far(x, params) - log_near(x, params) + jnp.log1p(-params[parameter])
 
     def inverse_logcdf(log_q: Array, params: Params) -> Array:
         shift = jnp.log1p(-params[parameter])
-        log_odds = log1mexp(-log_q) - log_q - (shift if of_minimum else -shift)
-        return inner.inverse_logcdf(-softplus(log_odds), params)
+        log_odds_of_survival = log1mexp(-log_q) - log_q
+        if not of_minimum:
+            shift = -shift
+        return inner.inverse_logcdf(-softplus(log_odds_of_survival - shift), params)
 
     given: dict[str, Function] = {
         "logpdf": logpdf,
         "log_hazard": log_hazard,
-        "logcdf": lambda x, params: log_tail(x, params, of_minimum),
-        "logsf": lambda x, params: log_tail(x, params, not of_minimum),
+        near: lambda x, params: -softplus(log_odds_of_far(x, params)),
+        far: lambda x, params: -softplus(-log_odds_of_far(x, params)),
         "inverse_logcdf": inverse_logcdf,
     }
-    limits = _carried(inner.hints, geometric, parameter, of="minimum" if of_minimum else "maximum")
-    hints = hints_with(
-        inner.hints, parameter, 0.3, compound=Compound(parameter, log_far, of_minimum), limits=limits
+    hints = inherited_hints(inner.hints, parameter, 0.3)._replace(
+        compound=Compound(parameter, log_far, of_minimum),
+        limits=_inherited_limits(inner.hints.limits, geometric, parameter, of=of),
     )
     return inner.parts._replace(functions=given, hints=hints)
 
@@ -200,28 +215,34 @@ def shifted(base: Family, *, parameter: str = "threshold", range: Constraint = n
     >>> gx.shifted(gx.Weibull)
     shifted weibull(beta, lam, threshold)
     """
-    inner = base_of(base, parameter)
-    if not inner.support.is_usual:
-        raise SpecificationError(
-            f"shifted takes a family on (0, inf), and {base.name} is on {inner.support}."
-        )
+    inner = checked_base(base, parameter)
+    require_usual_support(base, "shifted")
     space = Space.of({**dict(inner.space.items()), parameter: range})
     changes = {"name": f"shifted {inner.name}", "space": space, "support": Support(parameter)}
     return Family(inner.then(_shifted, parameter, range.arguments, **changes), base.fixed)
 
 
-def _shifted(inner: Definition, parameter: str, ends: tuple[Any, ...]) -> Parts:
-    moved = lambda role: lambda x, params: getattr(inner, role)(x - params[parameter], params)
-    roles = [role for role in OUTSIDE if inner.has_tails or role == "logpdf"]
-    given: dict[str, Function] = {role: moved(role) for role in roles}
+def _shifted(inner: Definition, parameter: str, range_arguments: tuple[Any, ...]) -> Parts:
+    def at_age(role: str) -> Function:
+        return lambda x, params: getattr(inner, role)(x - params[parameter], params)
+
+    roles = ["logpdf"]
+    if inner.has_tails:
+        roles = list(OUTSIDE)
+    given = {role: at_age(role) for role in roles}
     given["coordinate_logpdf"] = inner.coordinate_logpdf
     given["inverse_logcdf"] = lambda log_q, params: params[parameter] + inner.inverse_logcdf(log_q, params)
-    base = inner.hints
-    powers = {**dict(base.time_powers), **({base.rate: -1} if base.rate else {})}
-    limits = _carried(base, shifted, parameter, range=Constraint(*ends))
-    hints = Hints(
-        base.starting_values, base.exponent, limits=limits, time_powers=(*powers.items(), (parameter, 1))
-    )
-    # A threshold below 0 is the user's choice, so the family is checked like one of theirs.
-    stated = inner.parts.stated or ("cdf",) * (ends[0] < 0)
+
+    base, allowed = inner.hints, Constraint(*range_arguments)
+    powers = dict(base.time_powers)
+    if base.rate:
+        powers[base.rate] = -1
+    powers[parameter] = 1
+    can_be_shifted = [limit for limit in base.limits if limit.law.definition.support.is_usual]
+    limits = _inherited_limits(can_be_shifted, shifted, parameter, range=allowed)
+    hints = Hints(base.starting_values, base.exponent, limits=limits, time_powers=tuple(powers.items()))
+
+    stated = inner.parts.stated
+    if not stated and allowed.lower < 0:  # there may be mass below 0, so even a built-in base needs checking
+        stated = ("cdf",)
     return inner.parts._replace(functions=given, hints=hints, stated=stated)

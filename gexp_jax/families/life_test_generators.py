@@ -1,25 +1,24 @@
 """Generators for what happens on a test: stress that rises in steps, and units that cannot fail."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax.errors import SpecificationError
-from gexp_jax.families.definition import OUTSIDE, Definition, Function, Hints, Params, Parts
+from gexp_jax.families.definition import OUTSIDE, TAILS, Definition, Function, Hints, Params, Parts
 from gexp_jax.families.family import Family
-from gexp_jax.families.generators import base_of, hints_with
+from gexp_jax.families.generators import checked_base, inherited_hints, require_usual_support
 from gexp_jax.numerics.arguments import plain_number
-from gexp_jax.numerics.constraints import positive, real, unit_interval
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.arrays import Array, Real
+from gexp_jax.numerics.constraints import Constraint, positive, real, unit_interval
 from gexp_jax.numerics.space import Space
 
 
-def _on_the_half_line(base: Family, parameter: str, generator: str) -> Definition:
-    if not (inner := base_of(base, parameter)).support.is_usual:
-        raise SpecificationError(
-            f"{generator} takes a family on (0, inf), and {base.name} is on {inner.support}."
-        )
+def _on_the_half_line(base: Family, generator: str, *new_parameters: str) -> Definition:
+    inner = checked_base(base, *new_parameters)
+    require_usual_support(base, generator)
     base._current()  # checks it, since the new family is not checked
     return inner
 
@@ -43,31 +42,35 @@ def cure(base: Family, *, parameter: str = "cured") -> Family:
     >>> round(float(gx.cure(gx.Exponential).sf(100.0, lam=1, cured=0.3)), 6)
     0.3
     """
-    inner = _on_the_half_line(base, parameter, "cure")
+    inner = _on_the_half_line(base, "cure", parameter)
     space = Space.of({**dict(inner.space.items()), parameter: unit_interval})
     return Family(inner.then(_cured, parameter, name=f"cure {inner.name}", space=space), base.fixed)
 
 
 def _cured(inner: Definition, parameter: str) -> Parts:
-    at_risk = lambda params: jnp.log1p(-params[parameter])
+    def log_at_risk(params: Params) -> Array:
+        return jnp.log1p(-params[parameter])
 
     def inverse_logcdf(log_q: Array, params: Params) -> Array:
-        level = log_q - at_risk(params)
+        level = log_q - log_at_risk(params)
         return jnp.where(level < 0, inner.inverse_logcdf(jnp.where(level < 0, level, -1.0), params), jnp.inf)
 
     def logsf(x: Array, params: Params) -> Array:
-        log_cdf, share = at_risk(params) + inner.logcdf(x, params), params[parameter]
-        late = at_risk(params) + inner.logsf(x, params)
+        log_cdf, share = log_at_risk(params) + inner.logcdf(x, params), params[parameter]
+        # Early on, S is near 1 and is best had from F. Later it is the sum of its two parts.
+        late = log_at_risk(params) + inner.logsf(x, params)
         late = jnp.where(share > 0, jnp.logaddexp(jnp.log(jnp.where(share > 0, share, 1)), late), late)
         return jnp.where(log_cdf < -1, jnp.log1p(-jnp.exp(jnp.minimum(log_cdf, -0.5))), late)
 
     functions: dict[str, Function] = {
-        "logpdf": lambda x, params: at_risk(params) + inner.logpdf(x, params),
-        "logcdf": lambda x, params: at_risk(params) + inner.logcdf(x, params),
+        "logpdf": lambda x, params: log_at_risk(params) + inner.logpdf(x, params),
+        "logcdf": lambda x, params: log_at_risk(params) + inner.logcdf(x, params),
         "logsf": logsf,
         "inverse_logcdf": inverse_logcdf,
     }
-    return inner.parts._replace(functions=functions, hints=hints_with(inner.hints, parameter, 0.2), stated=())
+    return inner.parts._replace(
+        functions=functions, hints=inherited_hints(inner.hints, parameter, 0.2), stated=()
+    )
 
 
 def step_stress(
@@ -76,8 +79,8 @@ def step_stress(
     """A test whose stress changes at set times, by cumulative exposure.
 
     In each step, units age faster than in the first by a factor. With two steps that factor is `accel`, and
-    this is also the partially accelerated test. With more they are `accel2`,
-    `accel3`, and so on. The base's parameters are those under the first stress.
+    this is also the partially accelerated test. With more steps the factors are `accel2`, `accel3`, and so
+    on. The base's parameters are those under the first stress.
 
     Parameters
     ----------
@@ -101,19 +104,15 @@ def step_stress(
     changes = tuple(plain_number(time, "at", positive) for time in np.atleast_1d(at).tolist())
     if not changes or np.any(np.diff(changes) <= 0):
         raise SpecificationError(f"at = {list(changes)}: give at least one time, in increasing order.")
-    levels = (
-        None if stress is None else tuple(plain_number(x, "stress") for x in np.atleast_1d(stress).tolist())
-    )
-    if levels is not None and (len(levels) != len(changes) + 1 or len(set(levels)) < 2):
-        raise SpecificationError(
-            f"stress = {list(levels)}: give {len(changes) + 1} levels, one for each step, not all equal."
-        )
-    steps = ["accel"] if len(changes) == 1 else [f"accel{j + 2}" for j in range(len(changes))]
-    new = {"slope": real} if levels else dict.fromkeys(steps, positive)
-    inner = _on_the_half_line(
-        base, next((name for name in new if name in getattr(base, "parameters", ())), ""), "step_stress"
-    )
-    settings = f"at={list(changes)}" + (f", stress={list(levels)}" if levels else "")
+    settings, levels = f"at={list(changes)}", None
+    if stress is None:
+        new = _accelerations(len(changes) + 1)
+    else:
+        levels = _checked_stress(stress, len(changes) + 1)
+        settings += f", stress={list(levels)}"
+        new = {"slope": real}
+    free = getattr(base, "parameters", ())
+    inner = _on_the_half_line(base, "step_stress", *(name for name in new if name in free))
     described = {
         "name": f"step-stress {inner.name} ({settings})",
         "space": Space.of({**dict(inner.space.items()), **new}),
@@ -121,43 +120,68 @@ def step_stress(
     return Family(inner.then(_stepped, changes, levels, tuple(new), **described), base.fixed)
 
 
+def _accelerations(steps: int) -> dict[str, Constraint]:
+    if steps == 2:
+        return {"accel": positive}
+    return {f"accel{step}": positive for step in range(2, steps + 1)}
+
+
+def _checked_stress(stress: Sequence[float], steps: int) -> tuple[float, ...]:
+    levels = tuple(plain_number(level, "stress") for level in np.atleast_1d(stress).tolist())
+    if len(levels) != steps or len(set(levels)) < 2:
+        raise SpecificationError(
+            f"stress = {list(levels)}: give {steps} levels, one for each step, not all equal."
+        )
+    return levels
+
+
+class _StressStep(NamedTuple):
+    """From the time `start`, when a unit has the `age`, it ages `factor` times as fast as at first."""
+
+    start: float
+    age: Real
+    factor: Real
+
+
 def _stepped(
     inner: Definition, changes: tuple[float, ...], levels: tuple[float, ...] | None, names: tuple[str, ...]
 ) -> Parts:
     def factors(params: Params) -> list[Array]:
-        return (
-            [jnp.exp(params["slope"] * (s - levels[0])) for s in levels[1:]]
-            if levels
-            else [params[n] for n in names]
-        )
+        if levels is None:
+            return [params[name] for name in names]
+        return [jnp.exp(params["slope"] * (level - levels[0])) for level in levels[1:]]
 
-    def steps(params: Params) -> list[tuple[float, Array, Array]]:
-        """Each later step's start, the age by then, and its factor."""
-        found, start, age, factor = [], 0.0, 0.0, 1.0
-        for change, new in zip(changes, factors(params)):
-            start, age, factor = change, age + factor * (change - start), new
-            found.append((start, age, factor))
-        return found
+    def later_steps(params: Params) -> list[_StressStep]:
+        steps = [_StressStep(start=0.0, age=0.0, factor=1.0)]
+        for change, factor in zip(changes, factors(params)):
+            last = steps[-1]
+            steps.append(_StressStep(change, last.age + last.factor * (change - last.start), factor))
+        return steps[1:]
 
-    def role_of(role: str) -> Function:
+    def at_age(role: str) -> Function:
         def call(x: Array, params: Params) -> Array:
-            aged, log_slope = x, jnp.zeros(())
-            for start, age, factor in steps(params):
+            aged = x
+            log_slope: Real = jnp.zeros(())
+            for start, age, factor in later_steps(params):
                 aged = jnp.where(x > start, age + factor * (x - start), aged)
                 log_slope = jnp.where(x > start, jnp.log(factor), log_slope)
-            return getattr(inner, role)(aged, params) + (0 if role in ("logcdf", "logsf") else log_slope)
+            if role in TAILS:  # only a density or a hazard is scaled by the speed of ageing
+                log_slope = 0
+            return getattr(inner, role)(aged, params) + log_slope
 
         return call
 
     def inverse_logcdf(log_q: Array, params: Params) -> Array:
         x = aged = inner.inverse_logcdf(log_q, params)
-        for start, age, factor in steps(params):
+        for start, age, factor in later_steps(params):
             x = jnp.where(aged > age, start + (aged - age) / factor, x)
         return x
 
-    start = lambda mean, sd: {
-        **inner.hints.starting_values(mean, sd),
-        **dict.fromkeys(names, 0.0 if levels else 1.5),
-    }
-    functions = {**{role: role_of(role) for role in OUTSIDE}, "inverse_logcdf": inverse_logcdf}
-    return inner.parts._replace(functions=functions, hints=Hints(start), stated=(), piecewise=True)
+    def starting_values(mean: Array, sd: Array) -> dict[str, Real]:
+        values = inner.hints.starting_values(mean, sd)
+        if levels is None:
+            return values | dict.fromkeys(names, 1.5)
+        return values | {"slope": 0.0}
+
+    functions = {**{role: at_age(role) for role in OUTSIDE}, "inverse_logcdf": inverse_logcdf}
+    return inner.parts._replace(functions=functions, hints=Hints(starting_values), stated=(), piecewise=True)

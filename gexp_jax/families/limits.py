@@ -9,14 +9,16 @@ from gexp_jax.errors import SpecificationError
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.families.support import Params
 from gexp_jax.numerics.adapter.fingerprints import digest
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.user_function import OfParameters, UserFunction
-from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.space import Space
 
 
 @dataclass(frozen=True, eq=False)
 class Limit:
-    """The law at the end of a ridge, for the hint `limits` of `Family.with_hints`.
+    """A simpler law that a family tends to, for the hint `limits` of `Family.with_hints`.
+
+    The likelihood may rise along a ridge towards such a law, and then has no maximum within the family.
 
     Parameters
     ----------
@@ -44,8 +46,8 @@ class Limit:
 
     law: Any
     runaway: Mapping[str, float]
-    path: Callable[[Array, Params, Params], Params]
-    known: Mapping[str, Callable[..., Array]] = field(default_factory=dict)
+    path: Callable[[Any, Any, Any], Mapping[str, Any]]
+    known: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
 
     def _checked(self, space: Space) -> "Limit":
         if not (isinstance(self.law, Parametric) and callable(self.path) and self.runaway):
@@ -60,6 +62,7 @@ class Limit:
 
     @property
     def _token(self) -> str:
+        """What stands for the limit in the fingerprint of its family."""
         shapes = [0.0, dict.fromkeys(self.law.full_space.names, 0.0)]
         path = UserFunction(lambda far, params: self.path(far, params, {}), "path of a limit", shapes)
         known = [OfParameters(f, list(inspect.signature(f).parameters), "limit") for f in self.known.values()]
@@ -79,21 +82,31 @@ class Limit:
         return replace(self, law=replace(self.law, definition=self.law.definition._with_each(change)))
 
     def _reached(self, fixed: Params) -> Parametric | None:
-        """The law with what follows from these known values; None if they keep the family from it."""
+        """The limiting law of a family with these known values; None if they keep the family from it."""
         if any(name in fixed for name in self.runaway):
             return None
-        needs = {name: inspect.signature(function).parameters for name, function in self.known.items()}
-        return self.law.fix(
-            **{
-                name: self.known[name](**{key: fixed[key] for key in keys})
-                for name, keys in needs.items()
-                if all(key in fixed for key in keys)
-            }
-        )
+        implied = {}
+        for name, function in self.known.items():
+            needed = inspect.signature(function).parameters
+            if all(key in fixed for key in needed):
+                implied[name] = function(**{key: fixed[key] for key in needed})
+        return self.law.fix(**implied)
 
-    def _through(self, generator: Callable[[Any], Any], parameter: str) -> "Limit":
+    def _through(self, generator: Callable[[Parametric], Parametric], parameter: str) -> "Limit":
         """The limit of a generated family, whose new parameter stays as it is."""
-        same = lambda **values: values[parameter]
-        same.__signature__ = inspect.Signature([inspect.Parameter(parameter, inspect.Parameter.KEYWORD_ONLY)])  # type: ignore[attr-defined]
-        path = lambda far, params, fixed: {**self.path(far, params, fixed), parameter: params[parameter]}
-        return Limit(generator(self.law), self.runaway, path, {**self.known, parameter: same})
+
+        def path(far: Array, params: Params, fixed: Params) -> Params:
+            return {**self.path(far, params, fixed), parameter: params[parameter]}
+
+        return Limit(generator(self.law), self.runaway, path, {**self.known, parameter: _identity(parameter)})
+
+
+def _identity(parameter: str) -> Callable[..., Array]:
+    """The function that takes one argument of this name, and returns it."""
+
+    def identity(**values: Array) -> Array:
+        return values[parameter]
+
+    argument = inspect.Parameter(parameter, inspect.Parameter.KEYWORD_ONLY)
+    identity.__signature__ = inspect.Signature([argument])  # type: ignore[attr-defined]
+    return identity

@@ -1,11 +1,10 @@
 """Families given as text: a built-in name, a formula, or `FILE.py:NAME`."""
 
-import functools
 import inspect
 import math
 import re
 import runpy
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -110,7 +109,9 @@ def _unwrapped(text: str) -> str:
     """A base with settings of its own is put in brackets: G=(cdf=H^a; H=weibull)."""
     text = text.strip()
     is_wrapped = text.startswith("(") and text.endswith(")") and is_formula(text[1:])
-    return text[1:-1] if is_wrapped else text
+    if is_wrapped:
+        return text[1:-1]
+    return text
 
 
 def find_bases(
@@ -133,6 +134,14 @@ def find_bases(
     return found
 
 
+def _read_support(text: str) -> list[float | str] | str:
+    """The two ends in a text such as "(0, k)". Any other text is left for `Support.checked` to refuse."""
+    found = _PAIR.fullmatch(text.strip())
+    if found is None:
+        return text
+    return [_number_or_name(end) for end in found.group(2, 3)]
+
+
 def _from_table(spec: Mapping[str, Any], folder: Path | None, depth: int) -> Family:
     entries, bases = split_bases(spec)
     role, text, settings = typed_entries(entries)
@@ -140,15 +149,16 @@ def _from_table(spec: Mapping[str, Any], folder: Path | None, depth: int) -> Fam
         checked_name(name, "ranges"): read_range(name, value) for name, value in settings["ranges"].items()
     }
     support = settings.get("support")
-    if isinstance(support, str) and (found := _PAIR.fullmatch(support.strip())):
-        support = [_number_or_name(end) for end in found.group(2, 3)]
+    if isinstance(support, str):
+        support = _read_support(support)
     text = as_text(text, f"The family's {role}")
     if bases:
-        law = compose(role, text, support, ranges, find_bases(bases, folder, depth))
-        family = Family(law.definition, {}).fix(**law.fixed)
+        family = Family._of_law(compose(role, text, support, ranges, find_bases(bases, folder, depth)))
     else:
         family = Family(define(role, text, support, ranges), {})
-    return family.named(str(settings["name"]).strip()) if "name" in settings else family
+    if "name" in settings:
+        return family.named(str(settings["name"]).strip())
+    return family
 
 
 def is_formula(text: str) -> bool:
@@ -168,7 +178,10 @@ def table_of_formula(text: str) -> dict[str, Any]:
     for position, part in enumerate(part for part in split_outside_brackets(text, ";") if part.strip()):
         key, equals, value = (piece.strip() for piece in part.partition("="))
         names_a_base = is_base(key, value) and not _is_range(value)
-        place = table if not position or names_a_base or key in ("support", "name") else table["ranges"]
+        if position == 0 or names_a_base or key in ("support", "name"):
+            place = table
+        else:
+            place = table["ranges"]
         if not equals or key in place:
             raise SpecificationError(
                 f"{part.strip()!r} cannot be read, or is given twice. After the formula write settings such "
@@ -178,26 +191,31 @@ def table_of_formula(text: str) -> dict[str, Any]:
     return table
 
 
-_GENERATORS: dict[str, Any] = {
+_GENERATORS: dict[str, Callable[..., Family]] = {
     make.__name__: make for make in (exponentiate, geometric, shifted, cure, step_stress, competing, groups)
 }
 
 
+def _takes_family(generator: str, argument: str) -> bool:
+    if generator in ("competing", "groups"):
+        return argument not in ("shared", "column")
+    return argument == "base"
+
+
 def _generated(text: str, folder: Path | None, depth: int) -> Family:
-    """Such as `cure(weibull)` or `competing(wear=weibull, shock="cdf=1 - exp(-l x)")`."""
+    """The family of a text such as `cure(weibull)` or `competing(wear=weibull, shock=exponential)`."""
     name, given, named = read_call(text, "cure(weibull) or competing(wear=weibull, shock=exponential)")
-    declared = inspect.signature(_GENERATORS[name])
-    family = functools.partial(find_family, folder=folder, depth=depth)
-    is_family = lambda key: (
-        key == "base" or (name in ("competing", "groups") and key not in ("shared", "column"))
-    )
+    generator = _GENERATORS[name]
     try:
-        declared.bind(*given, **named)
+        inspect.signature(generator).bind(*given, **named)
     except TypeError as error:
         raise SpecificationError(f"{text!r} cannot be read: {error}.") from None
-    named = {key: family(value) if is_family(key) else value for key, value in named.items()}
-    made: Family = _GENERATORS[name](*map(family, given[:1]), *given[1:], **named)
-    return made
+    for key in named:
+        if _takes_family(name, key):
+            named[key] = find_family(named[key], folder, depth)
+    if given:
+        given[0] = find_family(given[0], folder, depth)
+    return generator(*given, **named)
 
 
 def is_written_out(text: str) -> bool:
@@ -217,8 +235,9 @@ def find_family(spec: str | Family | Mapping[str, Any], folder: Path | None = No
     if isinstance(spec, Mapping):
         return _from_table(spec, folder, depth)
     text = str(spec).strip()
-    if text.lower().replace("_", "-") in BY_NAME:
-        return BY_NAME[text.lower().replace("_", "-")]
+    name = text.lower().replace("_", "-")
+    if name in BY_NAME:
+        return BY_NAME[name]
     if is_formula(text):
         return _from_table(table_of_formula(text), folder, depth)
     if text.partition("(")[0].strip().lower() in _GENERATORS:
@@ -238,4 +257,6 @@ def find_family(spec: str | Family | Mapping[str, Any], folder: Path | None = No
 
 def named_after(family: Family, spec: str) -> Family:
     """A family from `FILE.py:NAME`, under that NAME unless it has one of its own."""
-    return family.named(spec.strip().rpartition(":")[2]) if family.definition.name == UNNAMED else family
+    if family.definition.name != UNNAMED:
+        return family
+    return family.named(spec.strip().rpartition(":")[2])

@@ -6,7 +6,8 @@ from typing import Any, Self
 
 from gexp_jax.errors import ParameterError, SpecificationError
 from gexp_jax.families.definition import SELECTED, Definition, Hints
-from gexp_jax.numerics.pytree import Array, ArrayLike, show
+from gexp_jax.numerics.arrays import Array
+from gexp_jax.numerics.pytree import ArrayLike, show
 from gexp_jax.numerics.space import Space
 
 
@@ -38,27 +39,35 @@ class Parametric(abc.ABC):
         )
 
     def _for_data(self, data: Any) -> Self:
-        """With all its parameters known by name, which for a regression takes its covariates."""
+        """The model with all its parameters named. A regression needs the data's covariates for that."""
         return self
 
     @property
     def _variables(self) -> tuple[str, ...]:
-        """The covariates that it reads."""
-        return (self.hints.selector.column,) if self.hints.selector else ()
+        """The covariates that the model reads."""
+        if self.hints.selector is None:
+            return ()
+        return (self.hints.selector.column,)
 
     @property
     def _needs_covariates(self) -> bool:
-        """Whether a lifetime has no law until they are given."""
-        return bool(self.hints.selector and not self.hints.selector.are_causes)
+        """Whether a unit has no distribution until its covariates are given."""
+        selector = self.hints.selector
+        return selector is not None and not selector.are_causes
 
     @property
     def _samples_apart(self) -> int:
-        """The number of samples in its batch if a unit's row of the design differs among them; else 0."""
+        """The number of samples in the batch, if each turns covariates into its own design; otherwise 0."""
         return 0
 
-    def _law_at(self, params: Mapping[str, Array], row: Array) -> tuple[Definition, Mapping[str, Array]]:
-        """The law of one unit and its parameters. `row` is the unit's row of the design, or None."""
-        return self.lifetime_law("This"), params if row is None else {**params, SELECTED: row[-1]}
+    def _law_at(
+        self, params: Mapping[str, Array], row: Array | None
+    ) -> tuple[Definition, Mapping[str, Array]]:
+        """The law of one unit, and its parameters. `row` is the unit's row of the design, if it has one."""
+        law = self.lifetime_law("This")
+        if row is None:
+            return law, params
+        return law, {**params, SELECTED: row[-1]}
 
     @property
     def tail_effort(self) -> int:
@@ -78,23 +87,26 @@ class Parametric(abc.ABC):
     def fix(self, **values: ArrayLike) -> "Parametric":
         """The same with some parameters known."""
 
-    def complete(self, params: Mapping[str, Array]) -> dict[str, Array]:
+    def complete(self, params: Mapping[str, Any]) -> dict[str, Array]:
         """Checked values of all the parameters: the free ones given, and the fixed ones."""
-        if clash := [name for name in params if name in self.fixed]:
-            name = clash[0]
-            raise ParameterError(
-                f"{name} is fixed at {show(self.fixed[name])}: leave it out, or fix it anew."
-            )
+        for name in params:
+            if name in self.fixed:
+                raise ParameterError(
+                    f"{name} is fixed at {show(self.fixed[name])}: leave it out, or fix it anew."
+                )
         return {**self.fixed, **self.space.validate(params)}
 
     def _current(self) -> Self:
-        """As it is now: with a user's functions traced again, and checked."""
+        """The model with a user's functions traced again, in case a global has changed, and checked."""
         return self
 
     def _listed(self) -> str:
-        return ", ".join(
-            f"{n}={show(self.fixed[n])}" if n in self.fixed else n for n in self.full_space.names
-        )
+        return ", ".join(map(self._with_known_value, self.full_space.names))
+
+    def _with_known_value(self, name: str) -> str:
+        if name in self.fixed:
+            return f"{name}={show(self.fixed[name])}"
+        return name
 
     def __repr__(self) -> str:
         return f"{self.name}({self._listed()})"

@@ -9,9 +9,9 @@ import math
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.polynomial_math import polynomial
 from gexp_jax.numerics.incomplete import DEPTH, log_integral_of_fall
-from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.special import exprel, exprel_slope, log1mexp
 
 # Stirling's series for log gamma, in odd powers of Q². From a shape of 10, the next term is below 1e-17.
@@ -37,7 +37,7 @@ def _log_peak(q: Array) -> Array:
 
 def _log_tail_over_density(q: Array, w: Array, is_upper: Array) -> Array:
     """The integral of the density from w outwards, by the rule of `log_gamma_tails` in the units of w."""
-    side, size = jnp.where(is_upper, 1.0, -1.0), jnp.maximum(abs(q), _NEARLY_NORMAL)
+    side, size = jnp.where(is_upper, 1.0, -1.0), jnp.maximum(jnp.abs(q), _NEARLY_NORMAL)
     slope, curvature = w * exprel(q * w), jnp.exp(q * w)
     # How far it is until a parabola with this slope and curvature has fallen by the depth.
     spread = jnp.hypot(slope, jnp.sqrt(2 * DEPTH * curvature))
@@ -74,17 +74,16 @@ class PrenticeAtTime:
         return self._log_density_of_w() - self._log_stretch
 
     def _log_ratio(self) -> Array:
+        """The log of the smaller tail over the density of w."""
         return _log_tail_over_density(self._q, self._w, self._is_upper)
 
-    def _log_tail(self, log_ratio: Array, *, upper: bool) -> Array:
+    def log_tail(self, *, upper: bool) -> Array:
+        log_ratio = self._log_ratio()
         smaller = self._log_density_of_w() + log_ratio
         return jnp.where(self._is_upper == upper, smaller, log1mexp(-smaller))
 
-    def log_tail(self, *, upper: bool) -> Array:
-        return self._log_tail(self._log_ratio(), upper=upper)
-
     def log_hazard(self, *, upper: bool) -> Array:
-        """The density over a tail. Far out, their two huge logarithms would cancel."""
+        """The log of the density over a tail. It is not their difference, which would cancel far out."""
         log_ratio = self._log_ratio()
         of_smaller = jnp.where(self._has_overflowed, jnp.inf, -log_ratio)
         of_larger = self._log_density_of_w() - log1mexp(-self._log_density_of_w() - log_ratio)

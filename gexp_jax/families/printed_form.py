@@ -9,6 +9,7 @@ from gexp_jax.language.syntax import Node, symbol
 
 # The manual shows these two by their densities.
 _BUILT_IN_CDFS = {"gamma": "gammainc(alpha, lam x)", "lognormal": "Phi((log(x) - mu)/sigma)"}
+# V stands for the formula that the family was given by.
 _CDF_FROM = {
     "cdf": "V",
     "sf": "1 - V",
@@ -17,7 +18,6 @@ _CDF_FROM = {
     "logsf": "1 - exp(V)",
 }
 _DENSITY_FROM = {"pdf": "V", "logpdf": "exp(V)"}
-_SAME_LAW = ("with_closed_forms", "with_stated_hints")
 
 
 def _filled(pattern: str, parts: Mapping[str, Node]) -> Node:
@@ -31,7 +31,7 @@ def _tree_of(text: str, definition: Definition) -> Node:
 def _generated_cdf(definition: Definition) -> Node | None:
     base, *settings = definition.arguments
     step, inner = definition.build.__name__, printed_cdf(base)
-    if inner is None or step in _SAME_LAW:
+    if inner is None or definition.only_adds_claims:
         return inner
     if step == "_shifted":
         age = _filled("x - p", {"x": symbol("x"), "p": symbol(settings[0])})
@@ -57,11 +57,11 @@ def _from_main_function(definition: Definition, patterns: Mapping[str, str]) -> 
 
 
 def printed_cdf(definition: Definition) -> Node | None:
-    """None if the family was written as code, or by its density."""
+    """The tree of the CDF; None if the family was written as code, or was given by its density."""
     key = str(definition.key)
     if key in _BUILT_IN_CDFS:
         return _tree_of(_BUILT_IN_CDFS[key], definition)
-    if key in PRINTED:
+    if PRINTED.get(key, "").startswith("F(x) = "):
         return _tree_of(PRINTED[key].removeprefix("F(x) = "), definition)
     if isinstance(definition.arguments[0], Definition):
         return _generated_cdf(definition)
@@ -69,11 +69,11 @@ def printed_cdf(definition: Definition) -> Node | None:
 
 
 def printed_density(definition: Definition) -> Node | None:
-    """None unless the family is known by its density, as text."""
+    """The tree of the density; None unless the family was given by its density, as text."""
     printed = PRINTED.get(str(definition.key), "")
     if printed.startswith("f(x) = "):
         return _tree_of(printed.removeprefix("f(x) = "), definition)
-    if definition.build.__name__ in _SAME_LAW:
+    if definition.only_adds_claims:
         return printed_density(definition.arguments[0])
     if isinstance(definition.arguments[0], Definition):
         return None

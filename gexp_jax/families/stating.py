@@ -15,12 +15,16 @@ from gexp_jax.language.parser import parse, symbols_in
 from gexp_jax.language.printing import formula_of
 from gexp_jax.language.syntax import Node
 from gexp_jax.language.written_values import as_text, is_sympy
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.user_function import UserFunction, by_keyword, one_number
 from gexp_jax.numerics.constraints import Constraint, positive
-from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.space import Space
 
-Formula = str | Callable[..., Array]
+Formula = str | Callable[..., Any]
+"""A function as a user gives it: text, or a function written with `jax.numpy`."""
+
+DENSITIES = ("pdf", "logpdf")
+_FIRST_ARGUMENT = {"quantile": "q", "inverse_logcdf": "log_q"}  # that of any other function is the time
 
 LEFT_SIDES = {
     "cdf": "F",
@@ -38,17 +42,24 @@ def is_text(formula: Any) -> bool:
 
 
 def from_tree(role: str, tree: Node, time: str, space: Space) -> Stated:
-    """A parsed formula as a stated function."""
-    call = lambda *values: one_number(Evaluator(TRACED, dict(zip((time, *space.names), values)))(tree), role)
-    shown = re.sub(rf"\b{re.escape(time)}\b", "x", str(tree)) if "x" not in space.names else str(tree)
-    return Stated(role, UserFunction(call, role, [0.0] * (1 + len(space))), shown)
+    """A parsed formula as a stated function. `time` is the symbol of its first argument."""
+
+    def call(*values: Array) -> Array:
+        symbols = dict(zip((time, *space.names), values))
+        return one_number(Evaluator(TRACED, symbols)(tree), role)
+
+    text = str(tree)
+    if "x" not in space.names:
+        text = re.sub(rf"\b{re.escape(time)}\b", "x", text)
+    return Stated(role, UserFunction(call, role, [0.0] * (1 + len(space))), text)
 
 
 def stated(role: str, formula: Formula, space: Space, time: str = "x") -> Stated:
-    """One function of a family whose parameters are known."""
+    """One function of a family whose parameters are already named."""
     if isinstance(formula, str) or is_sympy(formula):
-        title = f"The family's {role}"
-        return from_tree(role, parse(as_text(formula, title), title, [*space.names, time]), time, space)
+        title, first = f"The family's {role}", _FIRST_ARGUMENT.get(role, time)
+        tree = parse(as_text(formula, title), title, [*space.names, first])
+        return from_tree(role, tree, first, space)
     return Stated(role, UserFunction(by_keyword(formula, space.names, role), role, [0.0] * (1 + len(space))))
 
 
@@ -67,12 +78,17 @@ def _space_of_text(
 ) -> tuple[Space, str]:
     """The parameters, those declared first and the others in alphabetical order, and the time's symbol."""
     symbols = symbols_in(text)
-    time = "t" if "x" not in symbols and "t" in symbols and "t" not in declared else "x"
+    time = "x"
+    if "x" not in symbols and "t" in symbols and "t" not in declared:
+        time = "t"
     others = sorted({*symbols, *support.parameters} - {time, *declared})
     used = parse(text, f"The family's {role}", [*declared, *others, time]).names() | {*support.parameters}
     if time == "x":
         refuse_glued_products(role, others)
-    for name in (*declared, *[time] * (role not in ("pdf", "logpdf"))):
+    required = list(declared)
+    if role not in DENSITIES:  # a density may be constant
+        required.append(time)
+    for name in required:
         if name not in used:
             raise SpecificationError(
                 f"The family's {role} does not use {name}: it must use {time} and each parameter."
@@ -83,13 +99,21 @@ def _space_of_text(
 
 
 def define(
-    role: str, formula: Formula, support: Any, constraints: Mapping[str, Constraint], *, is_base: bool = False
+    role: str,
+    formula: Formula,
+    support: object,
+    constraints: Mapping[str, Constraint],
+    *,
+    is_base: bool = False,
 ) -> Definition:
     """The definition of a family from its main function. The base of a generator needs no parameter."""
-    if isinstance(support, Constraint):  # either a parameter of that name, or the support as an interval
-        is_parameter = callable(formula) and "support" in inspect.signature(formula).parameters
-        constraints = {**constraints, "support": support} if is_parameter else constraints
-        support = None if is_parameter else (support.lower, support.upper)
+    if isinstance(support, Constraint):
+        if callable(formula) and "support" in inspect.signature(formula).parameters:
+            # It is the range of a parameter that happens to be called "support".
+            constraints = {**constraints, "support": support}
+            support = None
+        else:
+            support = (support.lower, support.upper)
     ends, time = Support.checked(support), "x"
     if is_text(formula):
         formula = as_text(formula, f"The family's {role}")
@@ -109,4 +133,6 @@ def written_form(definition: Definition) -> tuple[str, str] | None:
         definition = definition.arguments[0]
     main = definition.main
     text = main.text or formula_of(main.function.graph, ["x", *definition.space.names])
-    return None if text is None else (LEFT_SIDES[main.role], text)
+    if text is None:
+        return None
+    return LEFT_SIDES[main.role], text

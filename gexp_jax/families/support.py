@@ -2,45 +2,47 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
 from gexp_jax.errors import SpecificationError
 from gexp_jax.numerics import special
 from gexp_jax.numerics.arguments import is_number
-from gexp_jax.numerics.pytree import Array, array_module
+from gexp_jax.numerics.arrays import Array, Real
+from gexp_jax.numerics.constraints import Constraint
+from gexp_jax.numerics.pytree import array_module
 
-Params = Mapping[str, Array]
+Params = Mapping[str,  Real]
+"""The value of each parameter, by name."""
+Ends = tuple[float | str, float | str] | Constraint | None
+"""A support as a user gives it."""
+Value = TypeVar("Value")
 
 
 class Support(NamedTuple):
-    """Each end is a number, or the name of a parameter.
+    """The lowest and the highest time. Each is a number, or the name of a parameter.
 
-    Integrals and searches run over a coordinate without bounds: the log of the distance from the lower end,
-    or with two finite ends the logit of the place between them.
+    Integrals and searches run over the support's *coordinate*, which has no bounds. It is the log of the
+    distance from the lower end or, if both ends are finite, the logit of the place between them.
     """
 
     lower: float | str = 0.0
     upper: float | str = math.inf
 
     @classmethod
-    def checked(cls, given: Any) -> "Support":
-        """From a user's pair."""
+    def checked(cls, given: object) -> "Support":
+        """The support from a user's pair of ends."""
         if given is None:
             return cls()
-        pair = isinstance(given, tuple | list) and len(given) == 2
-        if not (pair and all(is_number(end) or isinstance(end, str) for end in given)):
+        if not (isinstance(given, tuple | list) and len(given) == 2 and all(map(_is_end, given))):
             raise SpecificationError(
                 f"support = {given!r}: give two ends, each a number or a parameter's name."
             )
-        read = lambda end: (
-            math.inf if end in ("inf", "∞") else end.strip() if isinstance(end, str) else float(end)
-        )
-        support = cls(*map(read, given))
-        lower, upper = (0 if isinstance(support.lower, str) else support.lower), support.upper
-        upper = math.inf if isinstance(upper, str) else upper
-        if support.lower == support.upper or not 0 <= lower < upper:
+        support = cls(*map(_read_end, given))
+        lowest = _number_or(support.lower, 0)
+        highest = _number_or(support.upper, math.inf)
+        if support.lower == support.upper or not 0 <= lowest < highest:
             raise SpecificationError(
                 f"support = {given!r}: lifetimes are positive, so give 0 <= lower < upper."
             )
@@ -48,6 +50,7 @@ class Support(NamedTuple):
 
     @property
     def is_usual(self) -> bool:
+        """Whether it is (0, inf)."""
         return self == Support()
 
     @property
@@ -58,31 +61,75 @@ class Support(NamedTuple):
     def parameters(self) -> tuple[str, ...]:
         return tuple(end for end in self if isinstance(end, str))
 
-    def ends(self, params: Params) -> tuple[Array, Array]:
-        lower, upper = (params[end] if isinstance(end, str) else end for end in self)
-        return lower, upper
+    def ends(self, params: Mapping[str, Value]) -> tuple[Value | float, Value | float]:
+        return _value_of(self.lower, params), _value_of(self.upper, params)
 
-    def time(self, t: Array, params: Params) -> Array:
-        """The time at a coordinate."""
-        (lower, upper), xp = self.ends(params), array_module(t, params)
-        if not self.is_bounded:
-            return xp.exp(t) if self.is_usual else lower + xp.exp(t)
-        return lower + (upper - lower) / (1 + xp.exp(-t))
+    def time(self, t: Real, params: Params) -> Array:
+        """The time at the coordinate t."""
+        lower, upper = self.ends(params)
+        xp = array_module(t, params)
+        if self.is_usual:
+            return xp.exp(t)
+        if self.is_bounded:
+            return lower + (upper - lower) / (1 + xp.exp(-t))
+        return lower + xp.exp(t)
 
     def log_time(self, t: Array, params: Params) -> Array:
-        """Its logarithm, which holds where the time itself underflows."""
+        """The log of the time at the coordinate t. It is right even where the time itself underflows."""
         if self.lower != 0:
             return jnp.log(self.time(t, params))
-        return jnp.log(self.ends(params)[1]) - special.softplus(-t) if self.is_bounded else t
+        if self.is_bounded:
+            return jnp.log(_value_of(self.upper, params)) - special.softplus(-t)
+        return t
 
     def log_slope(self, t: Array, params: Params) -> Array:
-        """log of d time / d coordinate."""
+        """The log of d time / d coordinate."""
+        if not self.is_bounded:
+            return t
         lower, upper = self.ends(params)
-        return jnp.log(upper - lower) - special.softplus(t) - special.softplus(-t) if self.is_bounded else t
+        return jnp.log(upper - lower) - special.softplus(t) - special.softplus(-t)
 
-    def coordinate(self, x: Array, params: Params) -> Array:
-        (lower, upper), xp = self.ends(params), array_module(x, params)
-        return xp.log(x if self.lower == 0 else x - lower) - (xp.log(upper - x) if self.is_bounded else 0)
+    def coordinate(self, x: Real, params: Params) -> Array:
+        """The coordinate of the time x."""
+        lower, upper = self.ends(params)
+        xp = array_module(x, params)
+        from_lower = x
+        if self.lower != 0:
+            from_lower = x - lower
+        log_from_lower, log_to_upper = xp.log(from_lower), 0
+        if self.is_bounded:
+            log_to_upper = xp.log(upper - x)
+        return log_from_lower - log_to_upper
 
     def __repr__(self) -> str:
-        return f"({', '.join(end if isinstance(end, str) else f'{end:g}' for end in self)})"
+        return f"({_shown(self.lower)}, {_shown(self.upper)})"
+
+
+def _is_end(value: object) -> bool:
+    return is_number(value) or isinstance(value, str)
+
+
+def _read_end(end: float | str) -> float | str:
+    if end in ("inf", "∞"):
+        return math.inf
+    if isinstance(end, str):
+        return end.strip()
+    return float(end)
+
+
+def _number_or(end: float | str, if_parameter: float) -> float:
+    if isinstance(end, str):
+        return if_parameter
+    return end
+
+
+def _value_of(end: float | str, params: Mapping[str, Value]) -> Value | float:
+    if isinstance(end, str):
+        return params[end]
+    return end
+
+
+def _shown(end: float | str) -> str:
+    if isinstance(end, str):
+        return end
+    return f"{end:g}"

@@ -28,21 +28,22 @@ _BY_KEY = {
 
 
 def _keys(definition: Definition) -> list[str | None]:
-    """Of the family, and of all that it was made from."""
+    """The keys of the family, and of all that it was made from."""
     bases = [argument for argument in definition.arguments if isinstance(argument, Definition)]
     return [definition.key, *(key for base in bases for key in _keys(base))]
 
 
-def _own_name(parameter: str) -> str:
+def _name_in_family(parameter: str) -> str:
     """`b`, for the coefficient `b[Intercept]` and for a group's `x_b`."""
     return parameter.partition("[")[0].rpartition("_")[2]
 
 
 def wider_family_advice(definition: Definition, runaway: Mapping[str, float]) -> str:
-    """Empty unless these limits of the parameters are such an edge."""
+    """Which wider family to fit, if the parameters have run to such an edge; otherwise an empty text."""
     reached = set()
     for name, end in runaway.items():
-        is_coefficient = "[" in name  # of a logarithm, since these parameters are all positive
-        reached.add((_own_name(name), math.exp(end) if is_coefficient else end))
+        if "[" in name:  # a regression coefficient acts on the log, since these parameters are all positive
+            end = math.exp(end)
+        reached.add((_name_in_family(name), end))
     wider = [_BY_KEY[key] for key in dict.fromkeys(_keys(definition)) if key in _BY_KEY]
     return " ".join(family.advice for family in wider if reached & family.edge.items())

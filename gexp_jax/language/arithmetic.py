@@ -68,6 +68,7 @@ class Arithmetic(NamedTuple):
 
 
 def on_arrays(xp: Any, special: Any, polygamma: Callable[..., Any]) -> Arithmetic:
+    """The arithmetic of NumPy or of `jax.numpy`, with the module of special functions that goes with it."""
     constants = {"e": np.e, "pi": np.pi, "euler": np.euler_gamma}
     functions = {name: getattr(xp, name) for name in ELEMENTARY}
     functions |= {name: getattr(special, name) for name in _SPECIAL}

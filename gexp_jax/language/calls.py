@@ -7,6 +7,7 @@ from typing import Any
 from gexp_jax.errors import SpecificationError
 
 _LONGEST = 20_000
+_QUOTED_OR_CHARACTER = re.compile(r"""='[^']*'|="[^"]*"|.""", re.DOTALL)
 
 
 def _value(node: ast.expr, text: str) -> Any:
@@ -21,9 +22,11 @@ def _value(node: ast.expr, text: str) -> Any:
 
 def read_call(text: str, example: str) -> tuple[str, list[Any], dict[str, Any]]:
     """The name, the arguments and the named arguments. A bare name has none."""
+    text = text.strip()
     try:
-        node = ast.parse((text := text.strip())[:_LONGEST], mode="eval").body
-        call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+        call = ast.parse(text[:_LONGEST], mode="eval").body
+        if not isinstance(call, ast.Call):
+            call = ast.Call(call, [], [])
         if isinstance(call.func, ast.Name) and all(keyword.arg for keyword in call.keywords):
             named = {str(keyword.arg): _value(keyword.value, text) for keyword in call.keywords}
             return call.func.id.lower(), [_value(argument, text) for argument in call.args], named
@@ -34,8 +37,12 @@ def read_call(text: str, example: str) -> tuple[str, list[Any], dict[str, Any]]:
 
 def split_outside_brackets(text: str, separator: str, most: int = -1) -> list[str]:
     """Like `str.split`, but what is in brackets, or in quotes after an equals sign, stays whole."""
+    if separator == "=":
+        characters = list(text)
+    else:
+        characters = _QUOTED_OR_CHARACTER.findall(text)
     parts, depth = [""], 0
-    for character in re.findall(r"""='[^']*'|="[^"]*"|.""" if separator != "=" else ".", text, re.DOTALL):
+    for character in characters:
         depth += (character in "([{") - (character in ")]}")
         if character == separator and depth <= 0 and len(parts) != most + 1:
             parts.append("")

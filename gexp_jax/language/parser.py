@@ -15,8 +15,10 @@ from gexp_jax.errors import SpecificationError
 from gexp_jax.language.arithmetic import ARITY, CONSTANTS
 from gexp_jax.language.syntax import Node, joined, negated
 
-LONGEST = 20_000
-DEEPEST = 40
+LONGEST = 20_000  # characters
+DEEPEST = 40  # levels of nesting
+_LONGEST_NUMBER, _LONGEST_EXPONENT = 100, 4  # characters; exact arithmetic on more could take hours
+_MOST_LISTED = 30  # symbols in a message
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _LETTER = rf"[^\W\d{_RAISED}]"
@@ -56,23 +58,38 @@ def parse(text: str, role: str, symbols: Collection[str], functions: Mapping[str
     return _Parser(text, role, symbols, {**ARITY, **functions}).whole()
 
 
-def symbols_in(text: str) -> list[str]:
-    """The names in a text that are neither constants nor called as functions, in their order.
+def _is_symbol(name: str, following: str) -> bool:
+    """Whether a name that has this text after it is neither a constant nor a function."""
+    if name in CONSTANTS:
+        return False
+    if name in ARITY and following.lstrip()[:1] in _CLOSING:
+        return False
+    if len(name) == 1 or _GREEK.fullmatch(name):
+        return True
+    # A word directly before a bracket is a misspelt function, which must be reported and not multiplied.
+    is_misspelt = following[:1] in _CLOSING and name.isalpha()
+    return not (is_misspelt or name in ARITY)
 
-    A word directly before a bracket is left out, so that a misspelt function is reported and not multiplied.
-    """
+
+def symbols_in(text: str) -> list[str]:
+    """The names in a text that are neither constants nor called as functions, in their order."""
+    plain = text[:LONGEST].translate(_TYPESET)
     names = []
-    for found in _TOKEN.finditer(plain := text[:LONGEST].translate(_TYPESET)):
-        name, rest = plain_name(found.group()), plain[found.end() : found.end() + 80]
-        is_called = name in ARITY and rest.lstrip()[:1] in _CLOSING
-        is_misspelt = rest[:1] in _CLOSING and name.isalpha() and len(name) > 1 and not _GREEK.fullmatch(name)
-        is_function = name in ARITY and not _GREEK.fullmatch(name) and len(name) > 1
-        if found.lastgroup == "name" and not (is_called or is_misspelt or is_function or name in CONSTANTS):
+    for found in _TOKEN.finditer(plain):
+        name, following = plain_name(found.group()), plain[found.end() : found.end() + 80]
+        if found.lastgroup == "name" and _is_symbol(name, following):
             names.append(name)
     return list(dict.fromkeys(names))
 
 
+def _is_too_large(number: str) -> bool:
+    exponent = number.lower().partition("e")[2]
+    return len(number) > _LONGEST_NUMBER or len(exponent) > _LONGEST_EXPONENT or math.isinf(float(number))
+
+
 class _Parser:
+    """Recursive descent. From `sum` down to `primary`, each method reads what binds tighter than the last."""
+
     def __init__(
         self, text: str, role: str, symbols: Collection[str], functions: Mapping[str, int | None]
     ) -> None:
@@ -89,7 +106,9 @@ class _Parser:
     def fail(self, token: _Token, problem: str) -> NoReturn:
         line = self.text.count("\n", 0, token.start)
         column = token.start - self.text.rfind("\n", 0, token.start) - 1
-        place = f"line {line + 1}, " * ("\n" in self.text.strip()) + f"character {column + 1}"
+        place = f"character {column + 1}"
+        if "\n" in self.text.strip():
+            place = f"line {line + 1}, {place}"
         first = max(0, column - 50)
         excerpt = re.sub(r"[\x00-\x1f]", " ", self.text.split("\n")[line][first : column + 30])
         raise SpecificationError(f"{self.role}, {place}: {problem}\n  {excerpt}\n  {' ' * (column - first)}^")
@@ -111,11 +130,16 @@ class _Parser:
         }
         self.fail(token, hints.get(token.text, f"{token.text!r} is not expected here."))
 
+    def sign(self) -> str:
+        """Reads a plus or a minus. If there is none, it is a plus."""
+        if self.next.text in ("+", "-"):
+            return self.pending.pop().text
+        return "+"
+
     def sum(self) -> Node:
-        parts: list[tuple[str, Node]] = []
-        while not parts or self.next.text in ("+", "-"):
-            sign = self.pending.pop().text if self.next.text in ("+", "-") else "+"
-            parts.append((sign, self.product()))
+        parts = [(self.sign(), self.product())]
+        while self.next.text in ("+", "-"):
+            parts.append((self.sign(), self.product()))
         return joined("add", parts)
 
     def product(self) -> Node:
@@ -137,10 +161,12 @@ class _Parser:
         self.depth += 1
         if self.depth > DEEPEST:
             self.fail(self.next, f"the limit on nesting is {DEEPEST} levels: give the inner parts names.")
-        if self.next.text in ("+", "-"):
-            node = negated(self.signed()) if self.pending.pop().text == "-" else self.signed()
-        else:
+        if self.next.text not in ("+", "-"):
             node = self.power()
+        elif self.sign() == "-":
+            node = negated(self.signed())
+        else:
+            node = self.signed()
         self.depth -= 1
         return node
 
@@ -149,12 +175,13 @@ class _Parser:
         if self.next.kind == "raised":
             digits = self.pending.pop().text.translate(_LOWERED)
             exponent = Node("number", text=digits.lstrip("-"))
-            exponent = negated(exponent) if digits[0] == "-" else exponent
+            if digits[0] == "-":
+                exponent = negated(exponent)
         elif self.next.text == "^":
             self.pending.pop()
-            loose = self.next.text == "-" and self.pending[-2].kind == "name"
+            is_minus_name = self.next.text == "-" and self.pending[-2].kind == "name"
             exponent = self.signed()
-            if loose and self.next.kind == "name":
+            if is_minus_name and self.next.kind == "name":
                 self.fail(self.next, "a^-b c can be read in two ways: write a^(-b c) or a^(-b)*c.")
         else:
             return base
@@ -170,11 +197,7 @@ class _Parser:
             self.unexpected()
         self.pending.pop()
         if token.kind == "number":
-            if (
-                len(token.text) > 100
-                or len(token.text.lower().partition("e")[2]) > 4
-                or math.isinf(float(token.text))
-            ):
+            if _is_too_large(token.text):
                 self.fail(token, "this number is too long or too large.")
             return Node("number", text=token.text)
         name = plain_name(token.text)
@@ -213,10 +236,15 @@ class _Parser:
         if name in self.functions:
             self.fail(token, f"{name} is a function: put its argument in brackets, as in {name}(x)^2.")
         known = [*self.symbols, *self.functions]
-        nearest = [k for k in known if k.lower() == name.lower()] or difflib.get_close_matches(name, known, 1)
-        guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
-        listed = ", ".join(list(self.symbols)[:30]) + ", ..." * (len(self.symbols) > 30)
-        self.fail(token, f"unknown symbol {name!r}.{guess} The symbols here are {listed or 'none'}.")
+        nearest = [other for other in known if other.lower() == name.lower()]
+        nearest += difflib.get_close_matches(name, known, 1)
+        problem = f"unknown symbol {name!r}."
+        if nearest:
+            problem += f" Did you mean {nearest[0]!r}?"
+        listed = list(self.symbols)[:_MOST_LISTED]
+        if len(self.symbols) > _MOST_LISTED:
+            listed.append("...")
+        self.fail(token, f"{problem} The symbols here are {', '.join(listed) or 'none'}.")
 
     def bracketed(self, *, commas: bool) -> list[Node]:
         opening = self.pending.pop()

@@ -9,7 +9,7 @@ from gexp_jax.numerics.adapter.traces import Constant, Step, Trace
 
 _OPERATORS = {"add": ("add", "+"), "sub": ("add", "-"), "mul": ("mul", "*"), "div": ("mul", "/")}
 _NAMES = {"igamma": "gammainc", "igammac": "gammaincc", "regularized_incomplete_beta": "betainc"}
-_LARGEST = 60
+_LARGEST = 60  # symbols and operations; nobody would read more
 
 
 def _step(name: str, args: list[Node], params: Any) -> Node:
@@ -18,10 +18,14 @@ def _step(name: str, args: list[Node], params: Any) -> Node:
     if name in _OPERATORS:
         op, sign = _OPERATORS[name]
         return joined(op, [*args[0].parts(op), (sign, args[1])])
-    if name in ("pow", "integer_pow", "square"):
-        return Node("pow", (args[0], args[1] if name == "pow" else number(params.get("y", 2))))
-    if name in ("neg", "convert_element_type"):
-        return negated(args[0]) if name == "neg" else args[0]
+    if name == "pow":
+        return Node("pow", (args[0], args[1]))
+    if name in ("integer_pow", "square"):
+        return Node("pow", (args[0], number(params.get("y", 2))))
+    if name == "neg":
+        return negated(args[0])
+    if name == "convert_element_type":
+        return args[0]
     return Node("call", tuple(args), _NAMES.get(name, name))
 
 
@@ -44,7 +48,7 @@ def _of_step(step: Step, operands: list[Node]) -> list[Node]:
 
 
 def formula_of(traced: Trace, names: list[str]) -> str | None:
-    """None if it holds arrays or branches, or is too long to read."""
+    """The text of a traced function; None if it holds arrays or branches, or is too long to read."""
     if traced.captured:
         return None
     try:

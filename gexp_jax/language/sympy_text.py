@@ -8,6 +8,7 @@ from sympy.printing.str import StrPrinter
 from gexp_jax.errors import SpecificationError
 
 _RENAMED = {"log": "ln", "gamma": "Gamma", "loggamma": "lgamma", "Abs": "abs", "beta": "Beta"}
+_POLYGAMMAS = {0: "digamma", 1: "trigamma"}
 
 
 def positive_first(terms: list[Any]) -> list[Any]:
@@ -30,7 +31,7 @@ class _TextPrinter(StrPrinter):
     def _print_Function(self, expr: Any) -> str:
         name = expr.func.__name__
         if name == "polygamma" and expr.args[0] in (0, 1):
-            return f"{('digamma', 'trigamma')[expr.args[0]]}({self._print(expr.args[1])})"
+            return f"{_POLYGAMMAS[int(expr.args[0])]}({self._print(expr.args[1])})"
         return f"{_RENAMED.get(name, name)}({self.stringify(expr.args, ', ')})"
 
     def _print_Exp1(self, _: Any) -> str:
@@ -43,8 +44,11 @@ class _TextPrinter(StrPrinter):
         return str(expr.name).lstrip("\\")
 
     def _print_Indexed(self, expr: Any) -> str:
-        running = "j" if "k" in self.rows else "i"
-        return f"{expr.base}_{running if expr.indices[0] in self.indices else expr.indices[0]}"
+        if expr.indices[0] not in self.indices:
+            return f"{expr.base}_{expr.indices[0]}"
+        if "k" in self.rows:  # the sum runs over the cells of grouped data
+            return f"{expr.base}_j"
+        return f"{expr.base}_i"
 
     def _print_Sum(self, expr: Any, name: str = "sum") -> str:
         index, first, last = expr.limits[0]

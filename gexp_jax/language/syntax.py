@@ -7,6 +7,10 @@ from fractions import Fraction
 Path = tuple[int, ...]
 """The way from a root to a node, as positions among the arguments."""
 
+OPPOSITE = {"+": "-", "-": "+", "*": "/", "/": "*"}
+_PLAIN_OPERATOR = {"add": "+", "mul": "*"}
+_NEUTRAL = {"add": "0", "mul": "1"}
+
 
 @dataclass(frozen=True)
 class Node:
@@ -35,7 +39,10 @@ class Node:
         return {node.text for _, node in self.walk() if node.op in ("name", "call")}
 
     def at(self, path: Path) -> "Node":
-        return self.args[path[0]].at(path[1:]) if path else self
+        node = self
+        for position in path:
+            node = node.args[position]
+        return node
 
     def replaced(self, path: Path, new: "Node") -> "Node":
         if not path:
@@ -57,22 +64,28 @@ class Node:
         return replace(self, args=tuple(arg.with_part_named(part, name) for arg in self.args))
 
     def parts(self, op: str) -> list[tuple[str, "Node"]]:
-        """Its terms or its factors, each with its operator."""
-        return list(zip(self.text, self.args)) if self.op == op else [("+" if op == "add" else "*", self)]
+        """Its terms if `op` is "add", or its factors if it is "mul". Each comes with its operator."""
+        if self.op == op:
+            return list(zip(self.text, self.args))
+        return [(_PLAIN_OPERATOR[op], self)]
 
-    def _inside(self, *plain: str) -> str:
-        return str(self) if self.op in ("number", "name", "call", *plain) else f"({self})"
+    def _as_operand(self, *binding_tighter: str) -> str:
+        if self.op in ("number", "name", "call", *binding_tighter):
+            return str(self)
+        return f"({self})"
 
     def __str__(self) -> str:
         if self.op == "call":
             return f"{self.text}({', '.join(map(str, self.args))})"
         if self.op == "pow":
-            return f"{self.args[0]._inside()}^{self.args[1]._inside()}"
+            return f"{self.args[0]._as_operand()}^{self.args[1]._as_operand()}"
         if self.op == "mul":
-            return "".join(sign + arg._inside("pow") for sign, arg in self.parts("mul"))[1:]
+            return "".join(sign + arg._as_operand("pow") for sign, arg in self.parts("mul"))[1:]
         if self.op == "add":
-            text = "".join(f" {sign} {arg._inside('pow', 'mul')}" for sign, arg in self.parts("add"))
-            return text[3:] if self.text[0] == "+" else "-" + text[3:]
+            text = "".join(f" {sign} {arg._as_operand('pow', 'mul')}" for sign, arg in self.parts("add"))
+            if self.text[0] == "-":
+                return "-" + text.removeprefix(" - ")
+            return text.removeprefix(" + ")
         return self.text
 
 
@@ -83,7 +96,7 @@ def symbol(name: str) -> Node:
 def joined(op: str, parts: list[tuple[str, Node]]) -> Node:
     """The sum or the product of these parts, without needless wrapping."""
     if not parts or parts[0][0] == "/":
-        parts = [("+", Node("number", text="0")) if op == "add" else ("*", Node("number", text="1")), *parts]
+        parts = [(_PLAIN_OPERATOR[op], Node("number", text=_NEUTRAL[op])), *parts]
     if len(parts) == 1 and parts[0][0] in "+*":
         return parts[0][1]
     return Node(op, tuple(arg for _, arg in parts), "".join(sign for sign, _ in parts))

@@ -41,7 +41,20 @@ MEANINGS = {
 
 _BRACKETS = (("(", ")"), ("[", "]"), (r"\{", r"\}"))
 _SHORT_EXPONENT = 7  # symbols and operations; a longer exponent of e is written with exp
+_SHORT_QUOTIENT = 3  # such as a/b, which keeps its slash
 _SCRIPT = 0.72  # the size of an exponent
+
+
+def _foreign_letter(letter: str) -> str:
+    """A Greek letter as its command, and any other as its code in Unicode."""
+    case, _, name = unicodedata.name(letter, "").removeprefix("GREEK ").partition(" LETTER ")
+    spelt = name.capitalize()
+    if case == "SMALL":
+        spelt = name.lower()
+    spelt = _SPELLINGS.get(spelt, spelt)
+    if spelt in _GREEK:
+        return f"\\{spelt}"
+    return f"\\mathrm{{U{ord(letter):04X}}}"
 
 
 def _word(text: str) -> str:
@@ -49,28 +62,32 @@ def _word(text: str) -> str:
     if text in _GREEK:
         return f"\\{text}"
     if len(text) == 1 and not text.isascii():
-        case, _, letter = unicodedata.name(text, "").removeprefix("GREEK ").partition(" LETTER ")
-        spelt = letter.lower() if case == "SMALL" else letter.capitalize()
-        spelt = _SPELLINGS.get(spelt, spelt)
-        return f"\\{spelt}" if spelt in _GREEK else f"\\mathrm{{U{ord(text):04X}}}"
+        return _foreign_letter(text)
     if not text.isascii():
         return " ".join(map(_word, text))
     plain = re.sub(r"[^A-Za-z0-9]", "", text)
-    return f"\\mathit{{{plain}}}" if len(plain) > 1 and not plain.isdigit() else plain
+    if len(plain) > 1 and not plain.isdigit():
+        return f"\\mathit{{{plain}}}"
+    return plain
 
 
 def latex_symbol(name: str) -> str:
     """A parameter as papers print it: `lam` is λ, and `a1` or `a_1` has a subscript."""
-    bare = _SPELLINGS.get(name.rstrip("'"), name.rstrip("'"))
-    stem, *subscripts = re.sub(r"^([^\W\d_]+)(\d+)", r"\1_\2", bare).split("_")
+    bare = name.rstrip("'")
+    primes = name.removeprefix(bare)
+    stem, *subscripts = re.sub(r"^([^\W\d_]+)(\d+)", r"\1_\2", _SPELLINGS.get(bare, bare)).split("_")
+    text = _word(_SPELLINGS.get(stem, stem)) or "{}"
     lowered = ",".join(_word(part) for part in subscripts if part)
-    letter = _word(_SPELLINGS.get(stem, stem)) or "{}"
-    text = f"{letter}_{{{lowered}}}" if lowered else letter
-    return f"{{{text}{name[len(name.rstrip(chr(39))) :]}}}" if name.endswith("'") else text
+    if lowered:
+        text += f"_{{{lowered}}}"
+    if primes:
+        return f"{{{text}{primes}}}"
+    return text
 
 
-def _bracketed(text: str, level: int) -> str:
-    opening, closing = _BRACKETS[level % len(_BRACKETS)]
+def _bracketed(text: str) -> str:
+    """LaTeX in brackets of another kind than the outermost within it."""
+    opening, closing = _BRACKETS[_depth(text) % len(_BRACKETS)]
     return f"\\left{opening}{text}\\right{closing}"
 
 
@@ -78,14 +95,12 @@ def _depth(text: str) -> int:
     """How deeply the brackets of some LaTeX nest."""
     depth = deepest = 0
     for side in re.findall(r"\\(left|right)", text):
-        depth += 1 if side == "left" else -1
+        if side == "left":
+            depth += 1
+        else:
+            depth -= 1
         deepest = max(deepest, depth)
     return deepest
-
-
-def _enclosed(node: Node, inline: bool) -> str:
-    text = latex_formula(node, inline)
-    return _bracketed(text, _depth(text))
 
 
 def _is_power_of_e(node: Node) -> bool:
@@ -93,33 +108,43 @@ def _is_power_of_e(node: Node) -> bool:
 
 
 def latex_factor(node: Node, inline: bool = False) -> str:
-    """In brackets if it is a sum."""
-    return _enclosed(node, inline) if node.op == "add" else latex_formula(node, inline)
+    """The LaTeX of a tree, in brackets if it is a sum."""
+    text = latex_formula(node, inline)
+    if node.op == "add":
+        return _bracketed(text)
+    return text
 
 
-def _product(factors: list[Node], inline: bool, may_be_bare: bool) -> str:
-    if len(factors) == 1 and may_be_bare:
-        return latex_formula(factors[0], inline)
+def _product(factors: list[Node], inline: bool) -> str:
     text = ""
     for factor in factors:
         piece = latex_factor(factor, inline)
-        if text:
-            text += r" \cdot " if piece[0].isdigit() else r"\,"
-        text += piece
+        if not text:
+            text = piece
+        elif piece[0].isdigit():
+            text += rf" \cdot {piece}"
+        else:
+            text += rf"\,{piece}"
     return text or "1"
+
+
+def _row_of_fraction(factors: list[Node]) -> str:
+    if len(factors) == 1:
+        return latex_formula(factors[0])
+    return _product(factors, inline=False)
 
 
 def _quotient(node: Node, inline: bool) -> str:
     above = [factor for sign, factor in node.parts("mul") if sign == "*"]
     below = [factor for sign, factor in node.parts("mul") if sign == "/"]
     if not below:
-        return _product(above, inline, may_be_bare=False)
-    if not (inline or node.size <= 3):
-        return f"\\frac{{{_product(above, False, True)}}}{{{_product(below, False, True)}}}"
-    divisor = _product(below, inline, may_be_bare=False)
+        return _product(above, inline)
+    if not inline and node.size > _SHORT_QUOTIENT:
+        return f"\\frac{{{_row_of_fraction(above)}}}{{{_row_of_fraction(below)}}}"
+    divisor = _product(below, inline)
     if len(below) > 1 or below[0].op == "mul":
-        divisor = _bracketed(divisor, _depth(divisor))
-    return f"{_product(above, inline, may_be_bare=False)}/{divisor}"
+        divisor = _bracketed(divisor)
+    return f"{_product(above, inline)}/{divisor}"
 
 
 def _call(node: Node, inline: bool) -> str:
@@ -132,13 +157,13 @@ def _call(node: Node, inline: bool) -> str:
     if meant == "abs":
         return f"\\left|{inside}\\right|"
     if meant == "log1p":
-        return r"\ln" + _bracketed(f"1 + {inside}", _depth(inside))
+        return r"\ln" + _bracketed(f"1 + {inside}")
     name = _FUNCTIONS.get(meant, f"\\operatorname{{{re.sub('[^A-Za-z0-9]', '', meant)}}}")
-    return f"{name}\\!{_bracketed(inside, _depth(inside))}"
+    return f"{name}\\!{_bracketed(inside)}"
 
 
 def latex_formula(node: Node, inline: bool = False) -> str:
-    """With `inline`, as in an exponent, a quotient has a slash."""
+    """The LaTeX of a tree. With `inline`, as in an exponent, a quotient has a slash."""
     if node.op == "number":
         return re.sub(r"[eE]\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", node.text)
     if node.op == "name":
@@ -152,16 +177,17 @@ def latex_formula(node: Node, inline: bool = False) -> str:
         return text.removeprefix("+ ")
     base, exponent = node.args
     is_bare = base.op == "name" or (base.op == "number" and "e" not in base.text.lower())
-    lowered = latex_formula(base, inline) if is_bare else _enclosed(base, inline)
+    lowered = latex_formula(base, inline)
+    if not is_bare:
+        lowered = _bracketed(lowered)
     return f"{lowered}^{{{latex_formula(exponent, True)}}}"
 
 
 def printed_width(node: Node) -> float:
-    """In letters, and on the generous side."""
+    """The width of a tree in print, counted in letters. It errs on the generous side."""
     if node.op in ("number", "name"):
-        return 1.1 * len(
-            re.sub(r"\\mathit|\\mathrm|[{}_]", "", re.sub(r"\\(?!math)[A-Za-z]+", "x", latex_formula(node)))
-        )
+        commands_as_letters = re.sub(r"\\(?!math)[A-Za-z]+", "x", latex_formula(node))
+        return 1.1 * len(re.sub(r"\\mathit|\\mathrm|[{}_]", "", commands_as_letters))
     widths = [printed_width(argument) + 2 * (argument.op == "add") for argument in node.args]
     if _is_power_of_e(node):
         return 1 + _SCRIPT * printed_width(node.args[0])
@@ -173,4 +199,6 @@ def printed_width(node: Node) -> float:
     if node.op == "add":
         return sum(widths) + 2.5 * (len(widths) - 1) + 1.6 * (node.text[0] == "-")
     rows = [sum(width + 0.6 for sign, width in zip(node.text, widths) if sign == side) for side in "*/"]
-    return sum(rows) if node.size <= 3 else max(rows)
+    if node.size <= _SHORT_QUOTIENT:
+        return sum(rows)
+    return max(rows)

@@ -10,7 +10,7 @@ from gexp_jax.numerics.arguments import is_number
 
 
 def is_sympy(value: Any) -> bool:
-    """Told without importing SymPy, which takes a second."""
+    """Whether a value is a SymPy expression. This does not import SymPy, which takes a second."""
     return any(cls.__module__.startswith("sympy.") for cls in type(value).__mro__)
 
 
@@ -27,26 +27,31 @@ def as_text(value: Any, role: str, rows: tuple[str, ...] = ()) -> str:
 
 def checked_name(name: Any, role: str) -> str:
     """A symbol, from text or from SymPy."""
-    text = plain_name(str(name)) if isinstance(name, str) or is_sympy(name) else ""
-    if not re.fullmatch(NAME, text):
+    text = plain_name(str(name))
+    if not ((isinstance(name, str) or is_sympy(name)) and re.fullmatch(NAME, text)):
         raise SpecificationError(f"{name!r} in {role} is no symbol: use letters, then digits or underscores.")
     return text
 
 
 def as_names(value: Any, role: str) -> list[str]:
     """A list of symbols, or one text with commas."""
-    items = [] if value is None else value.replace(",", " ").split() if isinstance(value, str) else value
-    if not isinstance(items, list | tuple):
+    if value is None:
+        return []
+    if isinstance(value, str):
+        value = value.replace(",", " ").split()
+    if not isinstance(value, list | tuple):
         raise SpecificationError(f'{role} = {value!r}: give a list of symbols, such as ["alpha", "lambda"].')
-    return [checked_name(item, role) for item in items]
+    return [checked_name(item, role) for item in value]
 
 
 def as_table(value: Any, role: str) -> dict[str, Any]:
     """A mapping whose keys are text without stray spaces."""
-    if not isinstance(value, Mapping | None):
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
         raise SpecificationError(f"{role} = {value!r}: give a table, as in {role} = {{ name = value }}.")
-    table = {str(key).strip(): item for key, item in (value or {}).items()}
-    if len(table) < len(value or {}):
+    table = {str(key).strip(): item for key, item in value.items()}
+    if len(table) < len(value):
         raise SpecificationError(f"{role} has a name twice, apart from spaces: keep one.")
     return table
 

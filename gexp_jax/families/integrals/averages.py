@@ -17,8 +17,8 @@ from gexp_jax.families.integrals import panels as rule
 from gexp_jax.families.integrals.density_survey import over
 from gexp_jax.families.integrals.panels import Integrands
 from gexp_jax.numerics import special
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.blocks import unfused
-from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.rules import gauss_legendre, trapezoid_error
 
 Function = Callable[[Array], Array]
@@ -38,7 +38,9 @@ class Care(NamedTuple):
     """What is done when the fixed rule misses its tolerance."""
 
     refines: bool = True  # if not, the mean is NaN, and the panels are never compiled
-    matters: Array = True  # if not, the rough mean is given; it may differ between the lanes of a `vmap`
+    matters: Array | bool = (
+        True  # if not, the rough mean is given; it may differ between the lanes of a `vmap`
+    )
 
 
 REFINED, FIXED, ROUGH = Care(), Care(refines=False), Care(refines=False, matters=False)
@@ -56,15 +58,15 @@ class RandomTime(NamedTuple):
 
 
 class Average(NamedTuple):
-    """`unbounded` says that the integrand is infinite, or does not fall off as far as it can be followed."""
+    """A mean. It is `unbounded` if the integrand is infinite, or does not fall off within reach."""
 
     value: Array
     unbounded: Array
 
 
 @jax.custom_jvp
-def _with_slopes(value: Array, lender: Array) -> Array:
-    """`value`, with the derivatives of `lender`."""
+def _with_slopes(value: Array, differentiable: Array) -> Array:
+    """`value`, with the derivatives of `differentiable`, which is the same integral by a rule that has some."""
     return value
 
 
@@ -83,8 +85,11 @@ def is_accurate(errors: Array, sizes: Array) -> Array:
 
 
 class _Nodes(NamedTuple):
-    """A rule to differentiate. An overflow at any node would make every derivative NaN, so those that do not
-    count are moved to one that does."""
+    """A rule that can be differentiated.
+
+    An overflow at any node would make every derivative NaN, so those that do not count are moved to one that
+    does.
+    """
 
     positions: Array
     spacings: Array
@@ -161,7 +166,7 @@ def _by_fixed_rule(
 
 def _layout_of(panels: rule.Panels) -> _Layout:
     sizes = panels.measures.sizes
-    panel_matters = (sizes > math.exp(-_NEGLIGIBLE) * sizes.sum(1, keepdims=True)).any(0)
+    panel_matters = jnp.any(sizes > math.exp(-_NEGLIGIBLE) * sizes.sum(1, keepdims=True), axis=0)
     counts = panel_matters[:, None] & panels.notes[:, _NODE_AFTER - 1] & panels.notes[:, _NODE_AFTER]
     safe = rule.nodes_in(panels.bounds, _GAUSS_NODES).ravel()[jnp.argmax(counts * sizes[0][:, None])]
     return _Layout(panels.bounds, counts, safe)
@@ -177,9 +182,9 @@ def _gauss_nodes(time: RandomTime, layout: _Layout) -> _Nodes:
 
 
 def _by_panels(
-    time: RandomTime, unweighted: Callable[[Array], Integrands], wanted: Array
+    time: RandomTime, unweighted: Callable[[Array], Integrands], wanted: Array | bool
 ) -> tuple[_Integrated, _Layout]:
-    """Unless it is `wanted`, the first panels are not refined, so that it holds up no other lane."""
+    """The integrals by adaptive panels. One that is not `wanted` is not refined, and so delays no other."""
 
     def integrands(nodes: Array) -> Integrands:
         found = unweighted(nodes)
@@ -188,7 +193,9 @@ def _by_panels(
 
     bounds = rule.between(time.breaks)
     first = lax.stop_gradient(integrands(rule.nodes_in(bounds)))
-    count = time.panels + (0 if time.position_of is None else rule.PANELS_FOR_JUMPS)
+    count = time.panels
+    if time.position_of is not None:
+        count += rule.PANELS_FOR_JUMPS
     target = jnp.where(wanted, max(_TARGET, _rounding()), jnp.inf)
     panels = rule.refine(integrands, rule.measure(bounds, first), count, target)
     measures, sizes = panels.measures, panels.measures.sizes.sum(1)
@@ -264,9 +271,9 @@ def adapted_rule(time: RandomTime, functions: Function) -> tuple[Array, Array]:
     return nodes.positions, weights * jnp.where(found.trusted.all(), 1, jnp.nan)
 
 
-def _finished(value: Array, is_good: Array, lender: Array, unbounded: Array, care: Care) -> Average:
+def _finished(value: Array, is_good: Array, differentiable: Array, unbounded: Array, care: Care) -> Average:
     is_wanting = ~is_good & care.matters
-    return Average(_with_slopes(jnp.where(is_wanting, jnp.nan, value), lender), unbounded)
+    return Average(_with_slopes(jnp.where(is_wanting, jnp.nan, value), differentiable), unbounded)
 
 
 def mean(time: RandomTime, function: Function, care: Care = REFINED) -> Average:
@@ -275,12 +282,17 @@ def mean(time: RandomTime, function: Function, care: Care = REFINED) -> Average:
         time, lambda at: _as_they_are(_at(time, function, at)[None]), lambda tried: tried.trusted[0], care
     )
     weights = nodes.spacings * jnp.exp(nodes.log_weights)
-    lender = jnp.where(nodes.counts, weights * _at(time, function, nodes.positions), 0).sum() / weights.sum()
-    return _finished(found.sums[0] * jnp.exp(found.shift[0]), found.trusted[0], lender, found.unbounded, care)
+    differentiable = (
+        jnp.where(nodes.counts, weights * _at(time, function, nodes.positions), 0).sum() / weights.sum()
+    )
+    return _finished(
+        found.sums[0] * jnp.exp(found.shift[0]), found.trusted[0], differentiable, found.unbounded, care
+    )
 
 
 def _exp_and_expm1(values: Array) -> Integrands:
-    excess = jnp.sign(values) * -special.expm1(-abs(values))
+    """Two integrands: exp(values), and exp(values) - 1 in a form that cannot overflow."""
+    excess = jnp.sign(values) * -special.expm1(-jnp.abs(values))
     return Integrands(jnp.stack([values, jnp.maximum(values, 0)]), jnp.stack([jnp.ones_like(values), excess]))
 
 
@@ -302,5 +314,5 @@ def log_mean_exp(time: RandomTime, function: Function, care: Care = REFINED) -> 
     )
     logs = nodes.log_weights + _at(time, function, nodes.positions) - found.shift[0]
     total = (nodes.spacings * jnp.exp(jnp.where(nodes.counts, logs, -jnp.inf))).sum()
-    lender = jnp.log(total / (nodes.spacings @ jnp.exp(nodes.log_weights)))
-    return _finished(*_logarithm(found), lender, found.unbounded, care)
+    differentiable = jnp.log(total / (nodes.spacings @ jnp.exp(nodes.log_weights)))
+    return _finished(*_logarithm(found), differentiable, found.unbounded, care)

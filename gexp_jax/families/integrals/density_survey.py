@@ -12,13 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.arrays import Array
 
 Curve = Callable[[Array], Array]
 SIDES = np.array([-1.0, 1.0])
 
 _GOLDEN = (3 - math.sqrt(5)) / 2
 _RUNGS = np.concatenate([[0], 2.0 ** np.arange(-32, 1)])
+_MOST_SECTIONS = 90  # golden sections, which by then have reached the last digit
+_BISECTIONS = 36  # to find where a density's formula fails
+_STRAIGHT = 1e-9  # a relative change of slope that still counts as a power law
 FAR = 30.0
 """A distance in log time from the peak at which a tail has taken its final form."""
 
@@ -38,33 +41,48 @@ def over(curve: Curve, points: Array) -> Array:
     return jax.vmap(curve)(points.ravel()).reshape(points.shape)
 
 
+class _PeakBracket(NamedTuple):
+    """Three increasing points, of which the middle one is the highest."""
+
+    points: Array
+    heights: Array
+    sections: Array
+
+
 def summit(curve: Curve, points: Array, values: Array, drop: float = 1e-6) -> tuple[Array, Array]:
-    """The peak beside the highest of some increasing points, and its height, by golden sections."""
+    """The peak beside the highest of some increasing points, and its height, by golden-section search.
+
+    The search stops when the curve is within `drop` of that height all over the bracket.
+    """
     around = jnp.clip(jnp.argmax(values) + np.arange(-1, 2), 0, len(points) - 1)
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (state[1][1] - state[1].min() > drop) & (state[2] < 90)
+    def unfinished(bracket: _PeakBracket) -> Array:
+        return (bracket.heights[1] - bracket.heights.min() > drop) & (bracket.sections < _MOST_SECTIONS)
 
-    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (low, best, high), heights, count = state
+    def narrow(bracket: _PeakBracket) -> _PeakBracket:
+        low, best, high = bracket.points
         rightwards = high - best > best - low
         new = best + _GOLDEN * (jnp.where(rightwards, high, low) - best)
         height = finite(curve(new))
 
-        def keep(old: Array, x: Array) -> Array:
-            a, b, c = old
-            higher = jnp.where(rightwards, jnp.stack([b, x, c]), jnp.stack([a, x, b]))
-            lower = jnp.where(rightwards, jnp.stack([a, b, x]), jnp.stack([x, b, c]))
-            return jnp.where(height > heights[1], higher, lower)
+        def kept(old: Array, added: Array) -> Array:
+            left, middle, right = old
+            if_higher = jnp.where(
+                rightwards, jnp.stack([middle, added, right]), jnp.stack([left, added, middle])
+            )
+            if_lower = jnp.where(
+                rightwards, jnp.stack([left, middle, added]), jnp.stack([added, middle, right])
+            )
+            return jnp.where(height > bracket.heights[1], if_higher, if_lower)
 
-        return keep(state[0], new), keep(heights, height), count + 1
+        return _PeakBracket(kept(bracket.points, new), kept(bracket.heights, height), bracket.sections + 1)
 
-    bracket, heights, _ = lax.while_loop(unfinished, narrow, (points[around], values[around], jnp.array(0)))
-    return bracket[1], heights[1]
+    found = lax.while_loop(unfinished, narrow, _PeakBracket(points[around], values[around], jnp.array(0)))
+    return found.points[1], found.heights[1]
 
 
 class Ladder(NamedTuple):
-    """Points at doubling distances from a density's peak, on the left and on the right."""
+    """Points, called rungs, at doubling distances from a density's peak, on the left and on the right."""
 
     points: Array  # (2, rungs), from the peak outwards
     density: Array
@@ -91,8 +109,16 @@ class Ladder(NamedTuple):
         return jnp.concatenate([values[0, :0:-1], values[1]])
 
 
+class _Brink(NamedTuple):
+    """On each side, a point at which the density is a number, and one further out at which it fails."""
+
+    good: Array
+    bad: Array
+    density: Array  # at the good point
+
+
 def ladder_of(log_density: Curve) -> Ladder:
-    """Surveys a density of log time."""
+    """Finds the peak of a density of log time, and follows it outwards until it fails."""
     edge = log_time_limit()
     grid = jnp.asarray(np.sinh(np.linspace(-1, 1, 41) * math.asinh(edge)))
     centre, _ = summit(log_density, grid, finite(over(log_density, grid)))
@@ -101,25 +127,30 @@ def ladder_of(log_density: Curve) -> Ladder:
     usable = jnp.cumprod(density > -jnp.inf, axis=1) > 0
     last = jnp.maximum(usable.sum(1) - 1, 0)
 
-    def bisect(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        good, bad, height = state
-        middle = (good + bad) / 2
-        works = jnp.isfinite(value := over(log_density, middle))
-        return jnp.where(works, middle, good), jnp.where(works, bad, middle), jnp.where(works, value, height)
+    def bisect(_: int, brink: _Brink) -> _Brink:
+        middle = (brink.good + brink.bad) / 2
+        value = over(log_density, middle)
+        works = jnp.isfinite(value)
+        return _Brink(
+            good=jnp.where(works, middle, brink.good),
+            bad=jnp.where(works, brink.bad, middle),
+            density=jnp.where(works, value, brink.density),
+        )
 
-    at = lambda values, rung: values[np.arange(2), jnp.minimum(rung, len(_RUNGS) - 1)]
-    brink, _, height = lax.fori_loop(
-        0, 36, bisect, (at(points, last), at(points, last + 1), at(density, last))
-    )
-    return Ladder(points, jnp.where(usable, density, -jnp.inf), last, brink, height)
+    def at(values: Array, rung: Array) -> Array:
+        return values[np.arange(2), jnp.minimum(rung, len(_RUNGS) - 1)]
+
+    first = _Brink(at(points, last), at(points, last + 1), at(density, last))
+    brink = lax.fori_loop(0, _BISECTIONS, bisect, first)
+    return Ladder(points, jnp.where(usable, density, -jnp.inf), last, brink.good, brink.density)
 
 
 class Tails(NamedTuple):
     """A log integrand at the ends of a ladder. Each field has the left end, then the right."""
 
-    inner: Array
-    edge: Array
-    height: Array
+    inner: Array  # the last rung but one
+    edge: Array  # the last rung
+    height: Array  # there
     slope: Array  # outwards
     bend: Array  # how far the slope has moved since the rung before
     rounding: Array  # of the slope
@@ -134,8 +165,9 @@ def tails_of(ladder: Ladder, values: Array) -> Tails:
     rounding = sum(unit * abs(v[:, 2]) for v in (points, heights, density)) / widths[:, 1]
 
     def trend(curve: Array) -> tuple[Array, Array, Array]:
+        """The last slope, its change since the rung before, and whether that change is only rounding."""
         before, slope = (jnp.diff(curve) / widths).T
-        straight = jnp.isfinite(slope) & (abs(slope - before) <= 1e-9 * abs(slope) + 10 * rounding)
+        straight = jnp.isfinite(slope) & (abs(slope - before) <= _STRAIGHT * abs(slope) + 10 * rounding)
         return slope, slope - before, straight
 
     slope, bend, straight = trend(heights)

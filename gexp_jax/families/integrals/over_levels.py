@@ -8,9 +8,10 @@ import numpy as np
 
 from gexp_jax.families.definition import Definition, Params
 from gexp_jax.families.integrals.averages import Care, Function, RandomTime, adapted_rule, log_mean_exp
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.rules import sinh_rule
 from gexp_jax.numerics.special import log1mexp, softplus
+from gexp_jax.numerics.pytree import array_module
 
 _INNER_BREAKS = np.array([-25, -10, -3.5, 0, 3.5, 10, 25])  # logits
 _NODES = 254  # enough for one law that is about three times as narrow as the other
@@ -19,7 +20,8 @@ _SETTLED = 1e-9  # a chance this near to 0 or to 1 has nowhere left to go
 
 
 def _log_logistic_density(logit: Array) -> Array:
-    return -abs(logit) - 2 * softplus(-abs(logit))
+    xp = array_module(logit)
+    return -xp.abs(logit) - 2 * softplus(-xp.abs(logit))
 
 
 def _resolved_logit() -> float:
@@ -45,12 +47,14 @@ class Levels(NamedTuple):
 
     law: Definition
     params: Params
-    log_width: Array
-    log_start: Array = None
+    log_width: Real
+    log_start: Array | None = None
 
     def log_level(self, logit: Array) -> Array:
         log_q = self.log_width - softplus(-logit)
-        return log_q if self.log_start is None else jnp.logaddexp(self.log_start, log_q)
+        if self.log_start is None:
+            return log_q
+        return jnp.logaddexp(self.log_start, log_q)
 
     def time_at(self, logit: Array) -> Array:
         below_one = jnp.minimum(self.log_level(logit), -jnp.finfo(logit.dtype).tiny)
@@ -63,20 +67,22 @@ class Levels(NamedTuple):
         return log_q - self.log_width - log1mexp(self.log_width - log_q)
 
     def random_time(self, reach: float, piecewise: bool) -> RandomTime:
-        return over_logits(self.time_at, reach)._replace(position_of=self.position_of if piecewise else None)
+        time = over_logits(self.time_at, reach)
+        if piecewise:
+            return time._replace(position_of=self.position_of)
+        return time
 
 
-def fixed_levels(log_top: Array, count: int) -> tuple[Array, Array]:
+def fixed_levels(log_top: Real, count: int) -> tuple[Array, Array]:
     """Log levels below exp(log_top), and the weights of a trapezoidal rule over them."""
     logits, spacings = _logit_rule(count)
     log_shares, log_complements = -np.logaddexp(0, -logits), -np.logaddexp(0, logits)
-    return log_top + jnp.asarray(log_shares), jnp.exp(log_top) * (
-        spacings * np.exp(log_shares + log_complements)
-    )
+    weights = spacings * np.exp(log_shares + log_complements)
+    return log_top + jnp.asarray(log_shares), jnp.exp(log_top) * weights
 
 
 def adapted_levels(
-    law: Definition, params: Params, log_top: Array, functions: Function
+    law: Definition, params: Params, log_top: Real, functions: Function
 ) -> tuple[Array, Array]:
     """Log levels below exp(log_top), and weights that integrate some functions of the log level over them.
 
@@ -92,8 +98,8 @@ def log_integral_over_levels(
     law: Definition,
     params: Params,
     log_chance: Function,
-    lower: Array = None,
-    upper: Array = None,
+    lower: Array | None = None,
+    upper: Array | None = None,
     *,
     piecewise: bool,
     care: Care,
@@ -103,13 +109,16 @@ def log_integral_over_levels(
     `piecewise` says whether the formula of the law, or of the chance, changes at some time.
     """
     floats = jnp.finfo(jnp.result_type(float))
-    log_width = 0.0 if upper is None else law.logcdf(upper, params)
-    log_start = None if lower is None else law.logcdf(lower, params)
-    if log_start is not None:
+    log_width: Real = 0.0
+    log_start = None
+    if upper is not None:
+        log_width = law.logcdf(upper, params)
+    if lower is not None:
+        log_start = law.logcdf(lower, params)
         log_width += log1mexp(log_width - log_start)
 
     def within_floating_point(time: Array) -> Array:
-        """Beyond the times at which formulas can be differentiated, only a settled chance is known."""
+        """The log chance. At times too extreme to compute it, it is known only if it has reached 0 or 1."""
         held = jnp.clip(time, floats.tiny**0.4, floats.max**0.4)
         value = log_chance(held)
         is_open = (value > math.log(_SETTLED)) & (value < -_SETTLED)

@@ -2,19 +2,22 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.arrays import Array, Real
+from typing import cast
 
 # A rule with nodes at a panel's ends cannot miss a cliff that lies beside one.
 POINTS = np.polynomial.chebyshev.chebpts2(17)
 TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(POINTS, 16))
 WEIGHTS = np.array([0 if k % 2 else 1 / (1 - k * k) for k in range(17)]) @ TO_SERIES
+
+_ROUND_TRIP = 1e-6  # the error of a position that has been turned into a time and back
 
 PANELS_FOR_JUMPS = 150
 """Enough for a piecewise formula: to close in on a jump takes about 25 panels, and on a kink 12."""
@@ -24,8 +27,8 @@ class Integrands(NamedTuple):
     """Functions at the nodes of some panels. Each is exp(logs) × factors, and 0 where that is no number."""
 
     logs: Array  # (integrands, panels, nodes), or (integrands, nodes) for a rule without panels
-    factors: Array = 1.0
-    notes: Array = None  # (..., panels, nodes): whatever the caller wants to have kept
+    factors: Any = 1.0  # an array like `logs`, or one that broadcasts against it
+    notes: Any = None  # (..., panels, nodes): whatever the caller wants to have kept
 
     @property
     def works(self) -> Array:
@@ -33,7 +36,7 @@ class Integrands(NamedTuple):
 
 
 class Measures(NamedTuple):
-    """Of several integrands over each panel, with shape (integrands, panels)."""
+    """The integrals of several integrands over each panel. Each field has shape (integrands, panels)."""
 
     sums: Array
     sizes: Array  # the integrals of the absolute values
@@ -42,7 +45,7 @@ class Measures(NamedTuple):
 
     @property
     def doubts(self) -> Array:
-        """Halving a panel does not shrink its brink, unless the integrand dies away before it fails."""
+        """The errors, with the brinks added: halving a panel shrinks its brink only if it is harmless."""
         return self.errors + self.brinks
 
 
@@ -77,11 +80,12 @@ def roughness(heights: Array) -> Array:
     return abs(heights @ TO_SERIES[-3:].T).sum(-1)
 
 
-def measure(bounds: Array, found: Integrands, least_shift: Array = None) -> Panels:
+def measure(bounds: Array, found: Integrands, least_shift: Real | None = None) -> Panels:
     """The panels with these bounds, from the integrands at their nodes."""
     bounds, found = lax.stop_gradient((bounds, found))
     works, widths = found.works, (bounds[1] - bounds[0])[None]
-    least_shift = jnp.finfo(bounds.dtype).min if least_shift is None else least_shift
+    if least_shift is None:
+        least_shift = cast(float, jnp.finfo(bounds.dtype).min)
     shift = jnp.maximum(jnp.where(works, found.logs, -jnp.inf).max((1, 2)), least_shift)
     heights = jnp.where(works, jnp.exp(found.logs - shift[:, None, None]) * found.factors, 0)
     measures = Measures(
@@ -106,17 +110,17 @@ def _on_each(function: Callable[..., Array], *panels: Panels) -> tuple[Array, Me
     return bounds, measures, jax.tree.map(functools.partial(function, -2), *(each.notes for each in panels))
 
 
-def refine(integrands: Callable[[Array], Integrands], first: Panels, count: int, target: Array) -> Panels:
+def refine(integrands: Callable[[Array], Integrands], first: Panels, count: int, target: Real) -> Panels:
     """Halves the worst panel until the relative error meets the target, or all `count` panels are in use.
 
     `integrands` takes nodes of shape (panels, nodes). The result carries no derivative.
     """
 
-    def unfinished(state: tuple[Panels, Array]) -> Array:
+    def unfinished(state: tuple[Panels, jax.Array]) -> Array:
         panels, used = state
         return (_badness(panels.measures).sum() > target) & (used < count)
 
-    def halve(state: tuple[Panels, Array]) -> tuple[Panels, Array]:
+    def halve(state: tuple[Panels, jax.Array]) -> tuple[Panels, jax.Array]:
         panels, used = state
         worst = jnp.argmax(_badness(panels.measures))
         low, high = panels.bounds[:, worst]
@@ -124,7 +128,8 @@ def refine(integrands: Callable[[Array], Integrands], first: Panels, count: int,
         halves = measure(bounds, integrands(nodes_in(bounds)), panels.shift)
 
         def place(axis: int, old: Array, new: Array) -> Array:
-            # Under `vmap` a choice is many times quicker than an assignment.
+            # The left half replaces the worst panel, and the right half takes the first unused slot.
+            # Under `vmap`, `where` is many times quicker than an assignment.
             slots = np.arange(count).reshape(-1, *[1] * (-1 - axis))
             left, right = jnp.split(new, 2, axis)
             return jnp.where(slots == worst, left, jnp.where(slots == used, right, old))
@@ -160,9 +165,9 @@ def held_at_their_times(
     bounds = bounds.ravel()
     times = lax.stop_gradient(jax.vmap(time_at)(bounds))
     # Far in a tail a time is rounded or cut off, and does not lead back to its bound.
-    leads_back = abs(lax.stop_gradient(jax.vmap(position_of)(times)) - bounds) < 1e-6
+    leads_back = jnp.abs(lax.stop_gradient(jax.vmap(position_of)(times)) - bounds) < _ROUND_TRIP
     is_held = leads_back & (bounds > bounds.min()) & (bounds < bounds.max())
-    central = times[jnp.argmin(jnp.where(leads_back, abs(bounds), jnp.inf))]
+    central = times[jnp.argmin(jnp.where(leads_back, jnp.abs(bounds), jnp.inf))]
     positions = jax.vmap(position_of)(jnp.where(is_held, times, central))
     movement = jnp.where(is_held, positions - lax.stop_gradient(positions), 0)
     return (bounds + movement).reshape(2, -1)

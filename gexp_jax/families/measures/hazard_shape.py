@@ -12,6 +12,7 @@ from gexp_jax.families.family import Family
 from gexp_jax.families.function_values import computed_values
 from gexp_jax.families.integrals.density_survey import log_time_limit
 from gexp_jax.families.measures.law_at import LawAt, Values
+from gexp_jax.families.support import Params
 from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.pytree import is_traced
 from gexp_jax.status import warn
@@ -42,8 +43,9 @@ def _movements(log_hazards: np.ndarray) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _shape_at(definition: Definition, params: Values) -> str:
+def _shape_at(definition: Definition, params: Params) -> str:
     support = definition.support
+    # The grid is dense between the quartiles, and ever sparser out to the ends of floating point.
     places = support.coordinate(LawAt(definition, params).quantile(_BULK), params)
     limit = log_time_limit()
     first, lower, middle, upper, last = np.clip(np.nan_to_num(places, nan=limit), -limit, limit)

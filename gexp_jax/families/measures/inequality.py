@@ -6,8 +6,9 @@ from gexp_jax.families.family import Family
 from gexp_jax.families.integrals import moments
 from gexp_jax.families.integrals.tail_moments import BEFORE
 from gexp_jax.families.measures.law_at import LawAt, Values, argument_in, checked_property, exponential
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.constraints import interval
-from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, array_module, is_traced
+from gexp_jax.numerics.pytree import ArrayLike, Numbers, array_module, is_traced
 
 _ANY_SHARE = interval(0, 1, closed_lower=True, closed_upper=True)
 _SOME_SHARE = interval(0, 1, closed_upper=True)
@@ -39,9 +40,10 @@ def gini_of(law: LawAt) -> Array:
     return 1 - _over_mean(log_smaller, law)
 
 
-def _checked_ratio(value: Array, what: str, family: Family, law: LawAt) -> Array:
-    is_wanting = not is_traced(value) and np.isnan(value).any()
-    return checked_property(value, what, family, undefined=is_wanting and law.log_moment(1.0) == np.inf)
+def _checked_ratio(value: Array, what: str, family: Family, law: LawAt) -> Numbers:
+    if is_traced(value) or not np.isnan(value).any():
+        return checked_property(value, what, family)
+    return checked_property(value, what, family, undefined=law.log_moment(1.0) == np.inf)
 
 
 def lorenz(family: Family, params: Values, p: ArrayLike) -> Numbers:

@@ -5,11 +5,15 @@ import numpy as np
 from gexp_jax.families.family import Family
 from gexp_jax.families.integrals.tail_moments import BEFORE, BEYOND
 from gexp_jax.families.measures.law_at import LawAt, Values, checked_property, exponential
-from gexp_jax.numerics.pytree import Array, Numbers, array_module
+from gexp_jax.numerics.arrays import Array
+from gexp_jax.numerics.pytree import Numbers, array_module
 
 
 def standardised_moment(law: LawAt, order: int) -> Array:
-    """Each side of the mean is integrated alone, which keeps the digits that raw moments would lose."""
+    """E[(X - mean)^order] / sd^order.
+
+    Each side of the mean is integrated alone, which keeps the digits that raw moments would lose.
+    """
     log_mean = law.log_moment(1.0)
     xp = array_module(log_mean)
     has_mean = xp.isfinite(log_mean)

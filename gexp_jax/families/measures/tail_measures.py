@@ -8,11 +8,12 @@ from gexp_jax.families.family import Family
 from gexp_jax.families.integrals.tail_moments import BEFORE, BEYOND
 from gexp_jax.families.measures.law_at import LawAt, Values, argument_in, checked_property, exponential
 from gexp_jax.numerics.arguments import one_of
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.constraints import nonnegative
-from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, array_module
+from gexp_jax.numerics.pytree import ArrayLike, Numbers, array_module
 
 
-def incomplete_moment_of(law: LawAt, t: Array, order: Array = 1.0) -> Array:
+def incomplete_moment_of(law: LawAt, t: Array, order: Real = 1.0) -> Array:
     return exponential(law.log_partial_moment(t, BEFORE, of_time=order))
 
 

@@ -8,11 +8,15 @@ import numpy as np
 from gexp_jax.errors import ParameterError
 from gexp_jax.families.definition import Definition
 from gexp_jax.families.family import Family
-from gexp_jax.families.integrals import mode as _modes
-from gexp_jax.families.integrals import moments as _scalar
+from gexp_jax.families.integrals import moments
+from gexp_jax.families.integrals.mode import mode as global_mode
 from gexp_jax.families.measures.law_at import LawAt, Values, argument_in, checked_property, exponential
+from gexp_jax.families.support import Params
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.constraints import interval, positive
-from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, array_module, as_float, is_traced
+from gexp_jax.numerics.pytree import ArrayLike, Numbers, array_module, as_float, is_traced
+
+_NEAR_SHANNON = 1e-3  # this close to order 1, the quotient that defines Rényi's entropy is mostly rounding
 
 
 def _rank(r: Any, n: Any) -> tuple[Array, Array]:
@@ -34,17 +38,27 @@ def variance_of(law: LawAt) -> Array:
     xp = array_module(log_mean)
     known = xp.isfinite(log_mean)
     log_value = law.map(
-        _scalar.log_second_moment_about, xp.where(known, log_mean, 0.0), accuracy=law.accuracy
+        moments.log_second_moment_about, xp.where(known, log_mean, 0.0), accuracy=law.accuracy
     )
     return exponential(xp.where(known, log_value, log_mean))
 
 
 def mode_of(law: LawAt) -> Array:
-    return law.map(_modes.mode)
+    return law.map(global_mode)
 
 
 def entropy_of(law: LawAt) -> Array:
-    return law.map(_scalar.entropy_near_shannon, 0.0)
+    return law.map(moments.entropy_near_shannon, 0.0)
+
+
+def renyi_entropy_of(law: LawAt, order: Array) -> Array:
+    log_integral = law.map(moments.log_power_integral, 0.0, order, accuracy=law.accuracy)
+    xp = array_module(log_integral)
+    is_close = (xp.abs(order - 1) < _NEAR_SHANNON) & (xp.abs(log_integral) < _NEAR_SHANNON)
+    value = log_integral / xp.where(is_close, 1, 1 - order)
+    if not is_traced(is_close) and not is_close.any():
+        return value
+    return xp.where(is_close, law.map(moments.entropy_near_shannon, is_close * (order - 1)), value)
 
 
 def moment(family: Family, params: Values, order: ArrayLike) -> Numbers:
@@ -73,7 +87,7 @@ def moment(family: Family, params: Values, order: ArrayLike) -> Numbers:
 
 
 def mean(family: Family, params: Values) -> Numbers:
-    """The mean life.
+    """The mean life. It is infinite if the tail is too heavy, or if some units never fail.
 
     Parameters
     ----------
@@ -135,7 +149,7 @@ def median(family: Family, params: Values) -> Numbers:
     >>> round(float(gx.properties.median(gx.GE, {"alpha": 2, "lam": 1})), 4)
     1.2279
     """
-    LawAt.of(family, params)
+    LawAt.of(family, params)  # checks the arguments
     return checked_property(family.quantile(0.5, **params), "The median", family)
 
 
@@ -181,7 +195,7 @@ def mgf(family: Family, params: Values, t: ArrayLike) -> Numbers:
     >>> round(float(gx.properties.mgf(gx.GE, {"alpha": 2, "lam": 1}, 0.5)), 4)
     2.6667
     """
-    log_value = LawAt.of(family, params).map(_scalar.log_mgf, argument_in(t, "t"))
+    log_value = LawAt.of(family, params).map(moments.log_mgf, argument_in(t, "t"))
     return checked_property(exponential(log_value), "The MGF", family)
 
 
@@ -227,21 +241,13 @@ def renyi_entropy(family: Family, params: Values, order: ArrayLike) -> Numbers:
     >>> round(float(gx.properties.renyi_entropy(gx.GE, {"alpha": 2, "lam": 1}, 2)), 4)
     1.0986
     """
-    order = argument_in(order, "order", positive)
-    law = LawAt.of(family, params)
-    log_integral = law.map(_scalar.log_power_integral, 0.0, order, accuracy=law.accuracy)
-    xp = array_module(log_integral)
-    # Close to order 1 the quotient is mostly rounding.
-    close = (abs(order - 1) < 1e-3) & (abs(log_integral) < 1e-3)
-    value = log_integral / xp.where(close, 1, 1 - order)
-    if is_traced(close) or close.any():
-        value = xp.where(close, law.map(_scalar.entropy_near_shannon, close * (order - 1)), value)
-    return checked_property(value, "Rényi's entropy", family)
+    orders = argument_in(order, "order", positive)
+    return checked_property(renyi_entropy_of(LawAt.of(family, params), orders), "Rényi's entropy", family)
 
 
-def _order_pdf(definition: Definition, params: Values, x: Array, r: Array, n: Array) -> Array:
+def _order_pdf(definition: Definition, params: Params, x: Array, r: Array, n: Array) -> Array:
     outside = (x <= 0) | (x == jnp.inf)
-    log_value = _scalar.order_statistic_logpdf(definition, params, jnp.where(outside, 1.0, x), r, n)
+    log_value = moments.order_statistic_logpdf(definition, params, jnp.where(outside, 1.0, x), r, n)
     return jnp.where(outside, 0.0, jnp.exp(log_value))
 
 
@@ -302,5 +308,5 @@ def order_statistic_moment(
     0.5063
     """
     law, arguments = LawAt.of(family, params), (argument_in(order, "order"), *_rank(r, n))
-    log_value = law.map(_scalar.log_order_statistic_moment, *arguments)
+    log_value = law.map(moments.log_order_statistic_moment, *arguments)
     return checked_property(exponential(log_value), "An order statistic's moment", family)
