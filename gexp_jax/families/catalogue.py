@@ -1,7 +1,7 @@
 """The built-in families, and the competitors that papers compare them with."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from gexp_jax.families.generators import exponentiate, geometric
 from gexp_jax.families.limits import Limit
 from gexp_jax.families.prentice import PrenticeAtTime
 from gexp_jax.families.support import Ends, Params
-from gexp_jax.numerics.arrays import Array, Real
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.constraints import positive, real
 from gexp_jax.numerics.incomplete import log_gamma_tails
 from gexp_jax.numerics.special import (

@@ -11,7 +11,6 @@ from gexp_jax.families.checks.findings import Survey
 from gexp_jax.families.definition import Definition
 from gexp_jax.families.support import Params
 from gexp_jax.families.validity import stray_limit, survey, trial_points
-from gexp_jax.numerics.arrays import Real
 from gexp_jax.numerics.pytree import is_traced
 
 Name = Callable[[], str]

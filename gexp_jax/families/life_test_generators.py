@@ -146,7 +146,7 @@ class _StressStep(NamedTuple):
 def _stepped(
     inner: Definition, changes: tuple[float, ...], levels: tuple[float, ...] | None, names: tuple[str, ...]
 ) -> Parts:
-    def factors(params: Params) -> list[Array]:
+    def factors(params: Params) -> list[Real]:
         if levels is None:
             return [params[name] for name in names]
         return [jnp.exp(params["slope"] * (level - levels[0])) for level in levels[1:]]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from gexp_jax.errors import ParameterError, SpecificationError
-from gexp_jax.families.definition import SELECTED, Definition, Hints
+from gexp_jax.families.definition import SELECTED, Definition, Hints, Params
 from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.pytree import ArrayLike, show
 from gexp_jax.numerics.space import Space
@@ -60,9 +60,7 @@ class Parametric(abc.ABC):
         """The number of samples in the batch, if each turns covariates into its own design; otherwise 0."""
         return 0
 
-    def _law_at(
-        self, params: Mapping[str, Array], row: Array | None
-    ) -> tuple[Definition, Mapping[str, Array]]:
+    def _law_at(self, params: Params, row: Array | None) -> tuple[Definition, Params]:
         """The law of one unit, and its parameters. `row` is the unit's row of the design, if it has one."""
         law = self.lifetime_law("This")
         if row is None:

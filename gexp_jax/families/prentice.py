@@ -41,13 +41,13 @@ def _log_tail_over_density(q: Array, w: Array, is_upper: Array) -> Array:
     slope, curvature = w * exprel(q * w), jnp.exp(q * w)
     # How far it is until a parabola with this slope and curvature has fallen by the depth.
     spread = jnp.hypot(slope, jnp.sqrt(2 * DEPTH * curvature))
-    parabola = 2 * DEPTH / (abs(slope) + spread)
+    parabola = 2 * DEPTH / (jnp.abs(slope) + spread)
     # On one side the fall steepens without end, and on the other it tends to a straight line.
     steep = jnp.minimum(parabola, jnp.log1p(1.2 * DEPTH * size**2 / curvature + parabola * size) / size)
     straight = (DEPTH * size**2 + curvature) / size
     gentle = jnp.minimum(straight, jnp.where(parabola * size < 1, 1.3 * parabola, jnp.inf))
     reach = jnp.where(side * q > _NEARLY_NORMAL, steep, gentle)
-    width = 1 / jnp.maximum(abs(slope) + jnp.sqrt(curvature), size)
+    width = 1 / jnp.maximum(jnp.abs(slope) + jnp.sqrt(curvature), size)
 
     def fall(s: Array) -> Array:
         return (side * slope)[..., None] * s + curvature[..., None] * _bend((side * q)[..., None], s)

@@ -13,7 +13,7 @@ from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.constraints import Constraint
 from gexp_jax.numerics.pytree import array_module
 
-Params = Mapping[str,  Real]
+Params = Mapping[str, Real]
 """The value of each parameter, by name."""
 Ends = tuple[float | str, float | str] | Constraint | None
 """A support as a user gives it."""

@@ -1,8 +1,6 @@
 """Whether a family is a distribution at given parameters, and whether it tends to its declared limits."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +13,6 @@ from gexp_jax.families.definition import Definition
 from gexp_jax.families.limits import Limit
 from gexp_jax.families.support import Params
 from gexp_jax.numerics.adapter.trace_state import untraced
-from gexp_jax.numerics.arrays import Real
 
 _FAR_ALONG_PATH = (10.0, 15.0, 25.0)  # a family must be close to its limit at one of these
 _CLOSE_TO_LIMIT = 0.02  # the largest difference between the two CDFs

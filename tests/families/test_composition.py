@@ -137,3 +137,7 @@ def test_in_a_command_and_in_a_study_file(gexp, tmp_path):
     )
     (tmp_path / "study.toml").write_text(text + 'search = "nearest"')
     assert [row["used"] for row in gexp("study", tmp_path / "study.toml", "--json").json["rows"]] == [20, 20]
+
+
+def test_a_built_in_family_that_is_printed_by_its_density_can_be_a_base():
+    assert gx.Family.from_cdf("G^a", G=gx.PrenticeGamma).parameters == ("a", "mu", "sigma", "Q")

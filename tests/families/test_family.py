@@ -99,7 +99,10 @@ def test_a_density_alone_has_three_derivatives_under_censoring():
     sample = gx.Sample([0.4, 9.0], event=[0, 0])
     found = gx.loglik_derivatives(gx.Gamma.fix(lam=1), sample, {"alpha": 2.3})
     with mp.workdps(30):
-        loglik = lambda a: sum(mp.log(mp.gammainc(a, t, mp.inf, regularized=True)) for t in (0.4, 9))
+
+        def loglik(a):
+            return sum(mp.log(mp.gammainc(a, t, mp.inf, regularized=True)) for t in (0.4, 9))
+
         np.testing.assert_allclose(
             [np.ravel(d)[0] for d in found], [float(d) for d in mp.diffs(loglik, 2.3, 3)], rtol=1e-9
         )

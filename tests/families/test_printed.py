@@ -69,14 +69,19 @@ def test_both_tails_keep_their_digits_at_1e_minus_30(name, way):
     family, (exact, names) = typed(FORMULAS[name], way), function_of(FORMULAS[name], mp)
     params = dict(zip(names, (1.7, 0.6, 2.3)))
     with mp.workdps(150):
-        cdf = lambda x: exact(mp.mpf(x), *map(mp.mpf, params.values()))
+
+        def cdf(x):
+            return exact(mp.mpf(x), *map(mp.mpf, params.values()))
 
         def time_at(logit):
             low, high = -200.0, 200.0 if cdf(mp.e**6) < 1 - mp.mpf(10) ** -31 else 6.0
             for _ in range(40):
                 middle = (low + high) / 2
-                below = (value := cdf(mp.exp(middle))) < 1 and value / (1 - value) < mp.exp(logit)
-                low, high = (middle, high) if below else (low, middle)
+                value = cdf(mp.exp(middle))
+                if value < 1 and value / (1 - value) < mp.exp(logit):
+                    low = middle
+                else:
+                    high = middle
             return np.exp(low)
 
         x = np.array([time_at(logit) for logit in (-69.08, -10, 0, 10, 69.08)])

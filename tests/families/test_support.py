@@ -64,9 +64,12 @@ def test_each_sample_of_a_batch_has_its_own_edge():
 def test_a_survivor_keeps_the_upper_end_inside():
     x = 5 * LEVELS[:30] ** 0.5
     fit = gx.mle(gx.PowerFunction, gx.schemes.type2(30).observe(x, n=40))
-    cost = lambda v: (
-        -stats.powerlaw.logpdf(x, v[0], scale=v[1]).sum() - 10 * stats.powerlaw.logsf(x[-1], v[0], scale=v[1])
-    )
+
+    def cost(v):
+        return -stats.powerlaw.logpdf(x, v[0], scale=v[1]).sum() - 10 * stats.powerlaw.logsf(
+            x[-1], v[0], scale=v[1]
+        )
+
     expected = optimize.minimize(cost, [2, 5], method="Nelder-Mead", tol=1e-11)
     assert fit.status == "ok" and fit.loglik == pytest.approx(-expected.fun, abs=1e-8)
 

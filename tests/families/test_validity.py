@@ -104,7 +104,9 @@ def test_the_tail_between_distant_modes_is_right_or_flagged():
 @pytest.mark.parametrize("stop", [np.inf, 100.0])
 @pytest.mark.slow
 def test_expected_information_across_a_jump(stop):
-    logsf = lambda x, a, b: jnp.where(x < 60, -a * x, -a * 60 - b * (x - 60))
+    def logsf(x, a, b):
+        return jnp.where(x < 60, -a * x, -a * 60 - b * (x - 60))
+
     family, scheme = (
         F.from_logsf(logsf, a=gx.positive, b=gx.positive),
         gx.schemes.type1(stop) if stop < np.inf else None,

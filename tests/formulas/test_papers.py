@@ -45,7 +45,10 @@ def test_achcar_fails_only_in_a_and_both_values_are_as_reported(examples):
     result = gx.verify(examples / "achcar-2015-printed.toml")
     assert [check.name for check in result.checks if not check.passed] == ["A"]
     a, psi = result["A"].point["alpha"], mpmath.psi
-    moment = lambda b: psi(1, 1) - psi(1, b + 1) + (psi(0, b + 1) - psi(0, 1)) ** 2
+
+    def moment(b):
+        return psi(1, 1) - psi(1, b + 1) + (psi(0, b + 1) - psi(0, 1)) ** 2
+
     ratio, square = a * (a - 1) / (a - 2), (psi(0, a - 1) - psi(0, 1)) ** 2
     right = 1 + ratio * moment(a - 2) - a * moment(a - 1)
     assert result["A"].expected == pytest.approx(float(right), rel=1e-10)

@@ -31,7 +31,6 @@ def test_a_plans_withdrawals_and_groups(scheme):
 
 @pytest.mark.parametrize("scheme", ["type1", "plan(stop=min(X6, 0.4), removed=[2, 0, 1, 0, 3, 2], group=2)"])
 def test_what_is_derived_under_a_plan_verifies(scheme, tmp_path, gexp):
-    (file := tmp_path / "derived.toml").write_text(
-        gexp("derive", "--family", "weibull", "--scheme", scheme).out
-    )
+    file = tmp_path / "derived.toml"
+    file.write_text(gexp("derive", "--family", "weibull", "--scheme", scheme).out)
     assert "ln(T*lam)" in file.read_text() and gx.verify(file).ok

@@ -106,7 +106,8 @@ class Counts:
                 self.wrong.append((what, float(ours), float(right)))
 
     def finish(self, most_nan):
-        if path := os.environ.get("ZOO_COUNTS"):
+        path = os.environ.get("ZOO_COUNTS")
+        if path:
             with open(path, "a") as file:
                 print(json.dumps(self.labels | self.counts), file=file)
         assert self.wrong == []

@@ -1,18 +1,18 @@
 """A family's functions on a grid of its support's coordinate, from programs that are compiled once."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax.families.definition import Definition
-from gexp_jax.families.support import Params
 from gexp_jax.families.integrals.on_host import REACH
+from gexp_jax.families.support import Params
 from gexp_jax.numerics.adapter.trace_state import untraced
-from gexp_jax.numerics.arrays import Array, Real
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.compilation import always, compiled
 
 POINTS = 512

@@ -208,7 +208,9 @@ def integrate(log_density: LogDensity, tilt: Tilt, arguments: Any, accuracy: Acc
     tolerance = max(accuracy.tolerance, 1e3 * float(jnp.finfo(outline.top.dtype).eps))
     mass, total = measures.sums.sum(1) + jnp.stack([mass_beyond.integral, beyond.integral])
     log_mass = jnp.log(mass) + outline.mass_top
-    has_all_mass = (jnp.abs(log_mass) < tolerance + mass_beyond.error / mass) | (is_mass_lost & (log_mass < 0))
+    has_all_mass = (jnp.abs(log_mass) < tolerance + mass_beyond.error / mass) | (
+        is_mass_lost & (log_mass < 0)
+    )
     trusted = has_all_mass & ~is_lost & (measures.errors[1].sum() + beyond.error < tolerance * total)
 
     def log_integrand(points: Array) -> Array:

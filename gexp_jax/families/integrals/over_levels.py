@@ -9,9 +9,9 @@ import numpy as np
 from gexp_jax.families.definition import Definition, Params
 from gexp_jax.families.integrals.averages import Care, Function, RandomTime, adapted_rule, log_mean_exp
 from gexp_jax.numerics.arrays import Array, Real
+from gexp_jax.numerics.pytree import array_module
 from gexp_jax.numerics.rules import sinh_rule
 from gexp_jax.numerics.special import log1mexp, softplus
-from gexp_jax.numerics.pytree import array_module
 
 _INNER_BREAKS = np.array([-25, -10, -3.5, 0, 3.5, 10, 25])  # logits
 _NODES = 254  # enough for one law that is about three times as narrow as the other

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 
 from gexp_jax.numerics.arrays import Array, Real
-from typing import cast
 
 # A rule with nodes at a panel's ends cannot miss a cliff that lies beside one.
 POINTS = np.polynomial.chebyshev.chebpts2(17)

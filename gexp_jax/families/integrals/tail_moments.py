@@ -1,6 +1,5 @@
 """Moments of a lifetime that is known to lie beyond a time, or before it. Scalar and traceable."""
 
-
 from typing import NamedTuple
 
 import jax.numpy as jnp

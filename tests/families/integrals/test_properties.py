@@ -141,8 +141,12 @@ def test_order_statistics():
 
 
 def test_two_narrow_modes_are_integrated_or_flagged():
-    log_normal = lambda x, mu, s: -(((jnp.log(x) - mu) / s) ** 2) / 2 - jnp.log(s * x * np.sqrt(2 * np.pi))
-    logpdf = lambda x, mu, s: jnp.logaddexp(log_normal(x, 0, 0.1), log_normal(x, mu, s)) - np.log(2)
+    def log_normal(x, mu, s):
+        return -(((jnp.log(x) - mu) / s) ** 2) / 2 - jnp.log(s * x * np.sqrt(2 * np.pi))
+
+    def logpdf(x, mu, s):
+        return jnp.logaddexp(log_normal(x, 0, 0.1), log_normal(x, mu, s)) - np.log(2)
+
     mixture = gx.Family.from_logpdf(logpdf, mu=gx.real, s=gx.positive)
     close(properties.mean(mixture, {"mu": 3, "s": 0.2}), (np.exp(0.005) + np.exp(3.02)) / 2)
     with pytest.warns(gx.StatusWarning, match="not_converged"):
@@ -163,8 +167,12 @@ def test_a_density_that_is_not_normalised_is_refused_and_one_that_underflows_is_
 @pytest.mark.slow
 def test_the_quick_mean_has_three_derivatives():
     def tower(alpha):
-        mean = lambda a: jnp.exp(log_mean_life(gx.GE.definition, {"alpha": a, "lam": 1.0}))
-        slope = lambda f: lambda a: jax.jvp(f, (a,), (1.0,))[1]
+        def mean(a):
+            return jnp.exp(log_mean_life(gx.GE.definition, {"alpha": a, "lam": 1.0}))
+
+        def slope(f):
+            return lambda a: jax.jvp(f, (a,), (1.0,))[1]
+
         return slope(slope(slope(mean)))(alpha)
 
     alpha = np.array([1e-3, 2.5, 300])

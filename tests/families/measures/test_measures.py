@@ -201,3 +201,10 @@ def test_a_property_in_a_posterior_and_in_a_study():
     result = gx.study("exponential", truth={"lam": 2}, n=10, replicates=8, targets=target, progress=False)
     found = result.estimates(0).query("target == @target").iloc[0]
     assert [found["value"], found["true_value"]] == pytest.approx([result.sample(0, 0).times.mean(), 0.5])
+
+
+def test_moments_are_infinite_if_some_units_never_fail():
+    family, params = gx.cure(gx.Exponential), {"lam": 1.0, "cured": 0.3}
+    np.testing.assert_allclose(gx.properties.mean(family, {"lam": 1.0, "cured": [0, 0.3]}), [1, np.inf])
+    assert gx.properties.variance(family, params) == np.inf
+    assert gx.properties.mean_residual_life(family, params, 2.0) == np.inf

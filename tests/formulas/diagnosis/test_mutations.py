@@ -129,7 +129,8 @@ def test_equal_rewrites_raise_no_alarm(load, name):
         rewritten = formulas
         for key in formulas:
             old = as_sympy(tree(formulas, key))
-            changed += (new := rewrite(old)) != old
+            new = rewrite(old)
+            changed += new != old
             rewritten = with_text(rewritten, key, str(new).replace("total(", "sum("))
         gx.assert_formulas(family, rewritten, **settings)
     assert changed >= 10
