@@ -66,7 +66,7 @@ class Average(NamedTuple):
 
 @jax.custom_jvp
 def _with_slopes(value: Array, differentiable: Array) -> Array:
-    """`value`, with the derivatives of `differentiable`, which is the same integral by a rule that has some."""
+    """`value`, with the derivatives of `differentiable`, which is the same integral by a fixed rule."""
     return value
 
 
