@@ -22,6 +22,7 @@ from gexp_jax.inference.maximum.optimum import (
     summary_at,
 )
 from gexp_jax.inference.maximum.per_replicate import choose
+from gexp_jax.inference.maximum.rivals import best_rival
 from gexp_jax.numerics.blocks import lanes_first, lanes_last
 from gexp_jax.numerics.linalg import diagonal, largest
 from gexp_jax.numerics.pytree import Array
@@ -33,9 +34,6 @@ T = TypeVar("T")
 
 _ITERATIONS, _PATIENT_ITERATIONS = 25, 100
 _BROAD = 30.0  # in units: a peak with a larger standard error is confirmed by walks
-_LOW_PROFILE = 1.0  # below the first peak
-_CLOSE = 0.2  # below the first peak: a climb that is cut short there might have passed it
-_SHIFTED = 1.0  # in units
 _STRAY = 2.5  # in units
 _FAR = 5.0  # in units: a lone climb that has gone so far without a peak is on a ridge
 
@@ -105,41 +103,6 @@ def with_best_peak(optimum: Optimum, other: Optimum) -> Optimum:
     return optimum._replace(peak=peak, peak_value=value)
 
 
-def _rough_climbs(driver: Driver, ascent: Ascent, first: Optimum) -> Ascent:
-    peak = np.broadcast_to(first.u.T[:, None], ascent.u.shape)
-    return driver.run(RoughAscent(ascent, peak, np.broadcast_to(first.value, ascent.value.shape))).ascent
-
-
-def _is_left_close(ends: Ascent, first: Optimum) -> np.ndarray:
-    """Whether a climb ran out of steps just below the first peak."""
-    return (ends.steps_left <= 0) & (ends.value > first.value - _CLOSE)  # type: ignore[no-any-return]
-
-
-def _has_failed(ends: Ascent, first: Optimum) -> np.ndarray:
-    """Whether a climb stopped far down without converging, as on a ridge that runs along a cliff."""
-    return ~ends.converged & ~(ends.value > first.value - CLEAR_DROP)  # type: ignore[no-any-return]
-
-
-def _best_rival(driver: Driver, starts: np.ndarray, first: Optimum) -> tuple[Spot, np.ndarray]:
-    """The highest point that rough climbs reach from the later starts, and whether any left a doubt.
-
-    A free climb would slide back before it had found its ridge. So each first holds the coordinate in which
-    it starts furthest out, and is let go unless that profile is low.
-    """
-    usual, later = starts[:, :1], starts[:, 1:]
-    away = (later - usual) / driver.box.units(usual)
-    held = over_lanes(np.arange(len(away)), away) == np.argmax(abs(away), 0)
-    profile = _rough_climbs(driver, Ascent.at(later, 2, _ITERATIONS, held), first)
-    is_low = profile.converged & (profile.value < first.value - _LOW_PROFILE)
-    ends = _rough_climbs(driver, Ascent.at(profile.u, 2, _ITERATIONS).stopped(is_low), first)
-
-    # A failure matters only if this sample's peak has moved towards that start.
-    shift = (first.u.T[:, None] - usual) / driver.box.units(usual)
-    is_towards = (held * np.sign(away) * shift).sum(0) > _SHIFTED
-    is_doubtful = _is_left_close(ends, first) | (_has_failed(ends, first) & ~is_low & is_towards)
-    return highest(Spot(ends.u, ends.value)), is_doubtful.any(0)
-
-
 def _is_stray(optimum: Optimum, usual: np.ndarray, box: Box) -> np.ndarray:
     """A vague peak far from the usual one is often a bump on a ridge that rises further."""
     units = box.units(usual)
@@ -164,7 +127,7 @@ def from_starts(driver: Driver, starts: np.ndarray, order: int) -> Optimum:
     best = first = one_climb(driver, starts[:, 0], order, _BROAD)
     is_doubtful = driver.full(False)
     if starts.shape[1] > 1:
-        rival, is_doubtful = _best_rival(driver, starts, first)
+        rival, is_doubtful = best_rival(driver, starts, Spot(first.u.T, first.value))
         best = driver.update(rival.value > first.value + SAME_HEIGHT, climb_on, first, rival.u.T)
     is_doubtful |= (best.code != status.OK) | _is_stray(best, starts[:, 0], driver.box)
     return driver.update(is_doubtful, search, best, starts[:, 0].T, first.u)
