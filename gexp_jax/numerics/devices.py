@@ -9,6 +9,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -25,6 +26,8 @@ SIMULATED = "simulated accelerator"
 _ALWAYS_FITS = 2**28  # bytes; for less than this, the machine is not asked how much it has
 _ASSUMED_MEMORY = 16 * 2**30  # of an accelerator that does not say
 _SIMULATED_MEMORY = 4 * 2**30  # a small card's, which a laptop can spare
+
+_is_on_host: ContextVar[bool] = ContextVar("is_on_host", default=False)
 
 
 class Device(NamedTuple):
@@ -58,9 +61,19 @@ def platform() -> str:
 def kind() -> str:
     """What that device is treated as: its platform, or `SIMULATED`."""
     real = platform()
-    if real == "cpu" and os.environ.get(FORCING_VARIABLE) == "1":
+    if real == "cpu" and os.environ.get(FORCING_VARIABLE) == "1" and not _is_on_host.get():
         return SIMULATED
     return real
+
+
+@contextlib.contextmanager
+def on_host_cpu() -> Iterator[None]:
+    """Work inside runs on the CPU, which is quicker than an accelerator at a few small problems."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(_is_on_host.reset, _is_on_host.set(True))
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
 
 
 def on_cpu() -> bool:

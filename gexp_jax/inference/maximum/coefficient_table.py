@@ -11,15 +11,17 @@ from gexp_jax.numerics.space import Space
 
 def wald_test(estimate: Estimate, space: Space) -> tuple[float, float]:
     """z and the two-sided p-value against 0; NaN unless the parameter may take any real value."""
-    is_real = (
-        estimate.target in space.names and space[estimate.target].is_real and estimate.stderr is not None
-    )
-    z = float(estimate.value / estimate.stderr) if is_real else math.nan  # type: ignore[operator]
+    is_real = estimate.target in space.names and space[estimate.target].is_real
+    if not is_real or estimate.stderr is None:
+        return math.nan, math.nan
+    z = float(estimate.value / estimate.stderr)
     return z, math.erfc(abs(z) / math.sqrt(2))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CoefficientTable(Tabular):
+    """What `Fit.summary` gives. It prints as R prints the coefficients of a model."""
+
     heading: str
     estimates: Sequence[Estimate]
     level: float

@@ -1,7 +1,6 @@
 """`Fit`: the result of maximum likelihood, with its delta-method estimates."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -14,18 +13,17 @@ from gexp_jax import status
 from gexp_jax.data.batch import Batch
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.parametric import Parametric
-from gexp_jax.families.wider_families import wider_family_advice
-from gexp_jax.inference.maximum.caveats import rounding_note, spike_note
 from gexp_jax.inference.maximum.certification import certified
 from gexp_jax.inference.maximum.coefficient_table import CoefficientTable
 from gexp_jax.inference.maximum.delta_method import delta_method, exact_point
-from gexp_jax.inference.maximum.driver import Driver
-from gexp_jax.inference.maximum.maximisation import Search, at_peak, maximise
-from gexp_jax.inference.maximum.open_ends import open_end_advice
-from gexp_jax.inference.maximum.optimum import Optimum, Searched, Spike, data_edges
+from gexp_jax.inference.maximum.drivers import driver_for
+from gexp_jax.inference.maximum.fit_notes import names_a_remedy, note_on
+from gexp_jax.inference.maximum.limit_laws import optimum_of_law
+from gexp_jax.inference.maximum.maximisation import Search, maximise
+from gexp_jax.inference.maximum.optimum import NO_LIMIT, Optimum, Searched, Spike
 from gexp_jax.inference.maximum.pilot import Audit
-from gexp_jax.inference.maximum.ridges import optimum_of_law
 from gexp_jax.inference.maximum.sound_part import SoundPart, sound_part, where_settled
+from gexp_jax.inference.maximum.strategy import at_peak
 from gexp_jax.inference.results import (
     Estimate,
     Tabular,
@@ -39,8 +37,8 @@ from gexp_jax.model.targets.from_text import as_target
 from gexp_jax.model.targets.target import Target, TargetLike
 from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.arguments import one_of
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.pytree import (
-    Array,
     Numbers,
     array_module,
     host,
@@ -51,6 +49,7 @@ from gexp_jax.numerics.pytree import (
     static,
     values_of,
 )
+from gexp_jax.numerics.space import Space
 from gexp_jax.status import Status, StatusArray, from_code, warn_unless_ok
 
 
@@ -87,9 +86,8 @@ class Fit(Tabular):
 
     @property
     def _is_nearest(self) -> bool:
-        return not is_traced(self.optimum.searched) and bool(
-            np.all(self.optimum.searched == Searched.NEAREST)
-        )
+        searched = self.optimum.searched
+        return not is_traced(searched) and bool(np.all(searched == Searched.NEAREST))
 
     def _search_again(self, resamples: Likelihood) -> tuple[dict[str, Array], Search]:
         """After one climb, each resample gets one climb too, from the estimate of its own sample."""
@@ -128,7 +126,9 @@ class Fit(Tabular):
     def data(self) -> Any:
         """The data that were fitted: a `Sample`, a `Batch`, or a model's own."""
         data = self._observed.observed(self.scheme)
-        return Batch(data) if self.likelihood.batched else data
+        if self.likelihood.batched:
+            return Batch(data)
+        return data
 
     @property
     def status(self) -> Status | StatusArray:
@@ -149,7 +149,9 @@ class Fit(Tabular):
         """What remains of the fit, or of those in a batch, where some coefficients are infinite."""
         if is_traced(self.optimum, self.likelihood) or not is_eager() or not self._has_errors:
             return None
-        return self._found_sound_part if np.shape(self.optimum.code) == self.likelihood.lanes else None
+        if np.shape(self.optimum.code) != self.likelihood.lanes:  # the result of a user's `vmap`
+            return None
+        return self._found_sound_part
 
     @functools.cached_property
     def _found_sound_part(self) -> SoundPart | None:
@@ -158,14 +160,15 @@ class Fit(Tabular):
     @property
     def _usable_optimum(self) -> Optimum:
         part = self._sound_part
-        return part.optimum if part else self.optimum
+        if part is None:
+            return self.optimum
+        return part.optimum
 
     def _usable_covariance(self) -> Array:
         """Of the coordinates."""
         covariance, code = host((self._usable_optimum.covariance, self._usable_optimum.code))
-        return array_module(covariance).where(
-            ((code == status.OK) & self._has_errors)[..., None, None], covariance, np.nan
-        )
+        is_usable = (code == status.OK) & self._has_errors
+        return array_module(covariance).where(is_usable[..., None, None], covariance, np.nan)
 
     def _without_runaways(self, covariance: Array) -> Array:
         part = self._sound_part
@@ -184,15 +187,13 @@ class Fit(Tabular):
     def stderr(self) -> dict[str, Numbers]:
         """Standard errors from the observed information; NaN for a parameter whose estimate is not `ok`."""
         space, u = self.likelihood.space, host(self.optimum.u)
-        # The slopes are kept out of the square root, where their squares could leave floating point.
-        covariance = self.covariance if space.is_linked else self._without_runaways(self._usable_covariance())
-        slopes = (
-            np.ones(len(space)) if space.is_linked else space.slopes([u[..., j] for j in range(len(space))])
-        )
-        return {
-            n: slopes[j] * array_module(covariance).sqrt(covariance[..., j, j])
-            for j, n in enumerate(space.names)
-        }
+        if space.is_linked:
+            covariance, slopes = self.covariance, [1.0] * len(space)
+        else:  # the slopes are kept out of the square root, where their squares could leave floating point
+            covariance = self._without_runaways(self._usable_covariance())
+            slopes = space.slopes([u[..., j] for j in range(len(space))])
+        xp = array_module(covariance)
+        return {name: slopes[j] * xp.sqrt(covariance[..., j, j]) for j, name in enumerate(space.names)}
 
     def summary(self, level: float = 0.95) -> CoefficientTable:
         """The table of coefficients, as R prints it.
@@ -252,18 +253,11 @@ class Fit(Tabular):
 
         For a batch, a list with one dict for each replicate.
         """
-        space = self.likelihood.space
-
-        def describe(flags: np.ndarray, row: int = 0) -> Any:
-            if flags.ndim > 2:
-                return [describe(own, row) for row, own in enumerate(flags)]
-            limit = lambda c, down, up: (
-                np.nan if down and up else float(np.ravel(c.ends[int(up)])[row % np.size(c.ends[int(up)])])
-            )
-            return {name: limit(c, *sides) for (name, c), sides in zip(space.items(), flags) if sides.any()}
-
-        flags, part = space.moves(np.asarray(self.optimum.runaway)), self._sound_part
-        return describe(flags & ~part.is_settled[..., None] if part else flags)
+        space, part = self.likelihood.space, self._sound_part
+        flags = np.asarray(space.moves(np.asarray(self.optimum.runaway)))
+        if part is not None:
+            flags = flags & ~part.is_settled[..., None]
+        return _runaway_goals(space, flags)
 
     @property
     def is_local(self) -> NDArray[np.bool_]:
@@ -291,7 +285,7 @@ class Fit(Tabular):
         optimum = host(self.optimum._replace(skew=None))
         if isinstance(self.status, Status) and not np.isfinite(values_of(optimum.peak_value)):
             return None
-        driver = Driver(self.likelihood)
+        driver = driver_for(self.likelihood)
         found = at_peak(driver, optimum, optimum.code != status.OK, 2)
         return self._like(self.likelihood, certified(driver, found, 2))
 
@@ -310,11 +304,11 @@ class Fit(Tabular):
         if is_traced(self.optimum):
             raise SpecificationError("Which law a ridge ends in is known only outside jit.")
         if self.likelihood.batched:
-            return [
-                None if index < 0 else self._replicate(row).limit
-                for row, index in enumerate(self.optimum.limit)
-            ]
-        if self.optimum.limit < 0:
+            limits = [None] * len(self.optimum.limit)
+            for row in np.flatnonzero(self.optimum.limit != NO_LIMIT):
+                limits[row] = self._replicate(int(row)).limit
+            return limits
+        if self.optimum.limit == NO_LIMIT:
             return None
         law = self.likelihood.ridges().limits[int(self.optimum.limit)][1]
         return self._like(law, optimum_of_law(law))
@@ -345,121 +339,41 @@ class Fit(Tabular):
                 raise
             return [str(fault)]  # it may be why there is no maximum
 
-    def _tendency(self) -> str:
-        limit = self.limit
-        values = ", ".join(
-            f"{name} = {value:.6g}" for name, value in {**limit.model.fixed, **limit.params}.items()
-        )
-        return f"{self.model.name} tends to the {limit.model.name} law with {values}"
-
-    def _collinear(self) -> list[str]:
-        covariance = np.asarray(self.optimum.covariance)
-        sd = np.sqrt(np.diagonal(covariance))
-        with np.errstate(all="ignore"):
-            tied = 1 - abs(covariance / sd / sd[:, None]) < 1e-11
-        return [name for name, count in zip(self.model.parameters, tied.sum(1)) if count > 1]
-
-    @reads_values
-    def _open_end_advice(self) -> str:
-        if self.status is not Status.NO_FINITE_MAXIMUM or self.optimum.limit >= 0:
-            return ""
-        return open_end_advice(self.likelihood, self.params, self.optimum.value, self.runaway)
-
     @reads_values
     def _note(self) -> str:
         if not isinstance(self.status, Status):
             return ""
-        if not np.isfinite(self.optimum.value):
-            return "The log-likelihood is not finite at any point tried: check the function and the data."
-        edges = data_edges(self.likelihood.space) & np.asarray(self.optimum.runaway)
-        at_edge = [name for name, flags in zip(self.model.parameters, edges) if flags.any()]
-        moves = [
-            f"{n} is not identified" if np.isnan(to) else f"{n} goes to {to:g}"
-            for n, to in self.runaway.items()
-        ]
-        advice = self._open_end_advice()
-        if self.status is Status.OK and self.likelihood.is_unbounded():
-            note = (
-                "This is the highest interior maximum, and only a local one: the likelihood is unbounded "
-                "where the support ends at an observation."
-            )
-        elif self.status is Status.OK and len(collinear := self._collinear()) > 1:
-            note = (
-                f"The estimates of {' and '.join(collinear)} are almost collinear, so the standard error of "
-                "a function of them keeps few digits: centre the covariates."
-            )
-        elif self.is_local and self.optimum.spike != Spike.NONE:
-            note = "The search also met higher ground that has no maximum."
-        elif self.is_local:
-            higher = (
-                f": {self._tendency()}, which fits better"
-                if self.optimum.limit >= 0
-                else ": the likelihood is higher on a ridge or an edge"
-            )
-            note = f"This maximum is only local{higher}."
-        elif self.optimum.limit >= 0:
-            note = f"As {', '.join(moves)}, {self._tendency()}; fit that instead."
-            if np.isfinite(self.optimum.peak_value):
-                note += (
-                    f' A lower, interior maximum at {self.optimum.peak_value:.8g} is given by search="local".'
-                )
-        elif at_edge and self.status is Status.NO_FINITE_MAXIMUM:
-            note = (
-                f"The likelihood grows without bound as {at_edge[0]} nears the observation "
-                f"{self.runaway[at_edge[0]]:g}, and has no interior maximum: use spacings, which has no "
-                "such fault."
-            )
-        elif advice:
-            note = advice
-        else:
-            note = f"Here {', '.join(moves)}." if moves else ""
-        notes = [spike_note(self.optimum), note, self._wider_family_advice(), self._sound_note()]
-        return " ".join(filter(None, [*notes, rounding_note(self.optimum), *self.remarks]))
-
-    @reads_values
-    def _wider_family_advice(self) -> str:
-        definition = getattr(self.model, "definition", None)
-        if definition is None or self.status is not Status.NO_FINITE_MAXIMUM:
-            return ""
-        return wider_family_advice(definition, self.runaway)
-
-    def _sound_note(self) -> str:
-        part = self._sound_part
-        if part is None:
-            return ""
-        settled = ", ".join(itertools.compress(self.model.parameters, part.is_settled))
-        listed = f", as do {settled}" if settled else ""
-        return f"Whatever does not depend on that still has its estimate{listed}."
+        return note_on(self)
 
     @property
+    @reads_values
     def message(self) -> str:
         """What the status means here, and what to try."""
         state = self.status
         if not isinstance(state, Status):
             return repr(state)
         note = self._note()
-        # The general advice would only blur a note that names the law, or the remedy.
-        has_remedy = self.optimum.limit >= 0 or "spacings" in note or bool(self._open_end_advice())
-        has_remedy = has_remedy or bool(self._wider_family_advice())
-        is_specific = state is Status.NO_FINITE_MAXIMUM and has_remedy
-        return note if is_specific or (note and state is Status.OK) else f"{note} {state.message}".strip()
+        # The general advice would only blur a note that is specific.
+        if names_a_remedy(self) or (note and state is Status.OK):
+            return note
+        return f"{note} {state.message}".strip()
 
     def estimates(
         self, targets: Sequence[TargetLike] | None = None, *, level: float = 0.95, scale: str = "transformed"
     ) -> list[Estimate]:
         """`estimate` for several targets in one compilation; by default for the parameters."""
         scale = one_of(scale, ("transformed", "wald"), "scale")
-        chosen = [
-            as_target(spec, self.model) for spec in (self.model.parameters if targets is None else targets)
-        ]
+        if targets is None:
+            targets = self.model.parameters
+        chosen = [as_target(spec, self.model) for spec in targets]
         optimum, part = self._usable_optimum, self._sound_part
         if not self._has_errors:
             optimum = optimum._replace(covariance=self._usable_covariance())
         for target in chosen:
             target._check_data(self._observed)
         results = delta_method(self._observed, optimum, chosen, check_level(level), scale)
-        if part:
-            results = [where_settled(self.likelihood, part, *own) for own in zip(chosen, results)]
+        if part is not None:
+            results = [where_settled(self.likelihood, part, *pair) for pair in zip(chosen, results)]
         note = self._note()
         return [self._labelled(Estimate(*host(numbers)), t, note) for t, numbers in zip(chosen, results)]
 
@@ -467,9 +381,8 @@ class Fit(Tabular):
         value = values_of(estimate.value)
         if not is_traced(value) and np.any(value == np.inf):
             note = f"{target._why_infinite} {note}".strip()
-        return replace(estimate, method=self._method, target=target.label, note=note)._along(
-            target, self.model
-        )
+        labelled = replace(estimate, method=self._method, target=target.label, note=note)
+        return labelled._along(target, self.model)
 
     def estimate(
         self,
@@ -502,14 +415,35 @@ class Fit(Tabular):
     def __repr__(self) -> str:
         if not isinstance(self.status, Status):
             return f"Fit({self.model}, status={self.status!r}{self._search_label()})"
-        errors = {
-            name: f" ± {show(error, 4)}" if np.isfinite(error) else "" for name, error in self.stderr.items()
-        }
-        values = ", ".join(f"{name}={show(value)}{errors[name]}" for name, value in self.params.items())
+        stderr = self.stderr
+        values = ", ".join(_with_error(name, value, stderr[name]) for name, value in self.params.items())
+        state = f"status={self.status!r}"
         is_unbounded = self.optimum.spike != Spike.NONE or self.likelihood.is_unbounded()
-        is_local = self.is_local or (self.status is Status.OK and is_unbounded)
-        state = f"status={self.status!r}{', local' if is_local else ''}{self._search_label()}"
-        return f"Fit({self.model.name}: {values}, loglik={show(self.loglik, 8)}, {state})"
+        if self.is_local or (self.status is Status.OK and is_unbounded):
+            state += ", local"
+        return (
+            f"Fit({self.model.name}: {values}, loglik={show(self.loglik, 8)}, {state}{self._search_label()})"
+        )
+
+
+def _with_error(name: str, value: Real, error: Real) -> str:
+    if np.isfinite(error):
+        return f"{name}={show(value)} ± {show(error, 4)}"
+    return f"{name}={show(value)}"
+
+
+def _runaway_goals(space: Space, flags: np.ndarray, row: int = 0) -> Any:
+    """The end of its range that each flagged parameter runs to. For a batch, a list of such dicts."""
+    if flags.ndim > 2:
+        return [_runaway_goals(space, of_row, row) for row, of_row in enumerate(flags)]
+    goals = {}
+    for (name, constraint), (runs_down, runs_up) in zip(space.items(), flags):
+        if runs_down and runs_up:
+            goals[name] = np.nan
+        elif runs_down or runs_up:
+            ends = np.ravel(constraint.ends[int(runs_up)])  # an end at the data differs between the samples
+            goals[name] = float(ends[row % len(ends)])
+    return goals
 
 
 def require_fit(fit: Any, user: str, *, single: bool = False, any_method: bool = False) -> None:

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from gexp_jax.families.definition import Definition
-from gexp_jax.inference.maximum.ridges import SAME_HEIGHT
+from gexp_jax.inference.maximum.optimum import SAME_HEIGHT
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.point_values import loglik_of
+from gexp_jax.numerics.arrays import Real
 from gexp_jax.numerics.constraints import Constraint
-from gexp_jax.numerics.pytree import Array, values_of
+from gexp_jax.numerics.pytree import values_of
 
 
 def _is_declared_by_user(name: str, definition: Definition | None) -> bool:
@@ -30,15 +31,21 @@ def _closed_at(constraint: Constraint, end: float) -> Constraint:
     return replace(constraint, closed_upper=True)
 
 
+def _number_as_python(number: float) -> str:
+    if math.isfinite(number):
+        return f"{number:g}"
+    return f'float("{number}")'
+
+
 def _as_python(constraint: Constraint) -> str:
     """The call of `interval` that makes this range."""
-    ends = [f"{end:g}" if math.isfinite(end) else f'float("{end}")' for end in constraint.ends]
+    ends = [_number_as_python(float(end)) for end in constraint.ends]
     flags = [f"{flag}=True" for flag in ("closed_lower", "closed_upper") if getattr(constraint, flag)]
     return f"gx.interval({', '.join([*ends, *flags])})"
 
 
 def open_end_advice(
-    likelihood: Likelihood, params: Mapping[str, Array], height: Array, runaway: Mapping[str, float]
+    likelihood: Likelihood, params: Mapping[str, Real], height: Real, runaway: Mapping[str, float]
 ) -> str:
     """The advice for a single fit that has reached `height`; empty unless closing ranges gives it a maximum.
 
@@ -56,7 +63,7 @@ def open_end_advice(
         return ""
     point = {name: np.float64(value) for name, value in {**params, **runaway}.items()}
     at_ends = values_of(loglik_of(likelihood, {**likelihood.model.fixed, **point}))
-    if not abs(at_ends - height) < SAME_HEIGHT:
+    if not np.abs(at_ends - height) < SAME_HEIGHT:
         return ""
     closed = {name: _closed_at(ranges[name], end) for name, end in open_ends.items()}
     places = " and ".join(

@@ -6,34 +6,29 @@ full search. While that finds misses, the audited samples join the pilot, and as
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from gexp_jax import status
 from gexp_jax.inference.maximum.driver import Driver
-from gexp_jax.inference.maximum.full_search import Landmarks
+from gexp_jax.inference.maximum.host_driver import HostDriver
+from gexp_jax.inference.maximum.learned_starts import Candidates, candidates_from, chosen_offsets, most_starts
+from gexp_jax.inference.maximum.objective import Objective
 from gexp_jax.inference.maximum.optimum import Optimum, Searched
-from gexp_jax.inference.maximum.per_replicate import choose, joined, rows_of
+from gexp_jax.inference.maximum.per_replicate import joined, rows_of
 from gexp_jax.inference.maximum.searches import from_starts, searched_fully
-from gexp_jax.numerics.solvers.box import Box
-from gexp_jax.numerics.solvers.walks import Spot
+from gexp_jax.numerics.arrays import Array, Points
 
 _FIRST_PILOT = 32
 LARGEST_PILOT = 256
 """The most samples that are searched fully, audited ones included."""
 
 _MISS = 1e-4  # a full search that ends higher by more than this has found what the starts have not
-_LOWEST = 5.0  # a landmark that lies further below its sample's maximum is of no use
-_FURTHEST = 40.0  # in units from the usual peak; a climb from further out fails in any other sample
-_MOST_CANDIDATES = 600
-_REACH, _REACH_FAR_OUT = 1.5, 0.4  # a start serves this many units around it, and this share of its distance
-_STARTS_FOR_EACH_PARAMETER = 3
-_SAME_PLACE, _RIVAL_REACH = 0.3, 0.8  # in units: two peaks of one sample can lie far closer than `_REACH`
 _NOISY = 1.2  # a start is not followed if that scatters the peaks this many times as much
-_HEAVY = 100.0  # the weight of the landmarks of a sample that was missed
 
 
 class Audit(NamedTuple):
@@ -48,106 +43,53 @@ class Audit(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """The starts, as offsets from each sample's own start in the coordinates that `follow` it.
+    """The starts, as offsets from each sample's *anchor*. The first start is at the usual peak.
 
-    The first is at the usual peak.
+    The anchor is the sample's own starting point in the coordinates that `follow` it, and 0 in the others.
     """
 
-    offsets: np.ndarray  # (d, starts)
-    follows: np.ndarray  # (d, 1)
+    offsets: Float[Array, "d starts"]
+    follows: Bool[Array, "d 1"]
     audit: Audit
 
-    def starts(self, own: np.ndarray) -> np.ndarray:
-        """Of shape (d, starts, replicates), from the samples' own starts."""
-        return (self.follows * own)[:, None] + self.offsets[..., None]  # type: ignore[no-any-return]
+    def starts(self, own_starts: Points) -> Float[Array, "d starts replicates"]:
+        return (self.follows * own_starts)[:, None] + self.offsets[..., None]
+
+    def in_fixed_shape(self) -> "Lesson":
+        """Filled up with starts that are NaN, so that all lessons can share one compiled search."""
+        d, count = self.offsets.shape
+        filled = np.pad(self.offsets, [(0, 0), (0, most_starts(d) - count)], constant_values=np.nan)
+        return self._replace(offsets=filled)
 
 
-lent_lesson: ContextVar[Callable[[], Lesson | None] | None] = ContextVar("lent_lesson", default=None)
-"""A study's cell has a pilot of its own, so that no replicate's result depends on its neighbours."""
+Lender = Lesson | Callable[[], Lesson | None] | None
+"""A lesson, or a function that learns one when it is first needed. Under `jit` it is too late for that."""
+
+_lender: ContextVar[Lender] = ContextVar("lender", default=None)
 
 
 @contextlib.contextmanager
-def following(lesson: Callable[[], Lesson | None] | None) -> Iterator[None]:
-    before = lent_lesson.set(lesson)
+def following(lender: Lender) -> Iterator[None]:
+    """Batches take this lesson. A study lends its cell's, so that no replicate depends on its neighbours."""
+    before = _lender.set(lender)
     try:
         yield
     finally:
-        lent_lesson.reset(before)
+        _lender.reset(before)
 
 
-class _Candidates(NamedTuple):
-    """Possible starts, one in each row."""
-
-    offset: np.ndarray
-    drop: np.ndarray  # below the maximum of its sample
-    sample: np.ndarray
-    is_peak: np.ndarray
-
-
-def _candidates(
-    seen: Sequence[Landmarks], start: np.ndarray, best: np.ndarray, rows: np.ndarray
-) -> _Candidates:
-    def of_spots(spots: Spot, is_peak: bool) -> _Candidates:
-        lane, sample = np.nonzero(spots.value > best - _LOWEST)
-        offset = spots.u[:, lane, sample] - start[:, sample]
-        drop = np.maximum(best[sample] - spots.value[lane, sample], 0)
-        return _Candidates(offset.T, drop, rows[sample], np.full(len(lane), is_peak))
-
-    found = joined([of_spots(spots, spots is own.peaks) for own in seen for spots in own])
-    # Several climbs of one sample end on the same peak.
-    labels = np.column_stack([found.sample, np.round(found.offset, 1)])
-    return rows_of(found, np.sort(np.unique(labels, axis=0, return_index=True)[1]))
-
-
-def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Between the rows of two matrices, in the coordinate in which they differ most."""
-    return abs(first[:, None] - second[None]).max(-1)
-
-
-def _usual_peak(candidates: _Candidates) -> np.ndarray:
-    """The middle of the largest cluster of high peaks."""
-    peaks = rows_of(candidates, np.flatnonzero(candidates.is_peak))
-    if not len(peaks.offset):
-        return np.zeros(candidates.offset.shape[1])
-    are_near = _distances(peaks.offset, peaks.offset) < _REACH
-    return np.median(peaks.offset[are_near[np.argmax(are_near @ np.exp(-peaks.drop))]], axis=0)
-
-
-def _covering(places: np.ndarray, weights: np.ndarray, reach: np.ndarray, most: int) -> list[int]:
-    """Greedily, the places that serve the most weight of those that are not served yet."""
-    serves, unserved = _distances(places, places) < reach, weights
-    chosen: list[int] = []
-    while unserved.any() and len(chosen) < most:
-        chosen.append(int(np.argmax(serves @ unserved)))
-        unserved = unserved * ~serves[chosen[-1]]
-    return chosen
-
-
-def _has_rival_peak(candidates: _Candidates) -> np.ndarray:
-    """Whether each is one of several peaks of its sample."""
-    counts = np.bincount(candidates.sample, candidates.is_peak)
-    return candidates.is_peak & (counts[candidates.sample] > 1)  # type: ignore[no-any-return]
-
-
-def _chosen(candidates: _Candidates, was_missed: np.ndarray, start: np.ndarray, box: Box) -> np.ndarray:
-    """The usual peak, starts for the ridges and peaks far from it, and starts for rival peaks near it."""
-    centre = _usual_peak(candidates)
-    places = (candidates.offset - centre) / box.units(np.median(start, axis=1) + centre)
-    weights = np.exp(-candidates.drop) * np.where(was_missed[candidates.sample], _HEAVY, 1)
-    distance = abs(places).max(1, initial=0)
-
-    far = np.flatnonzero((distance > _REACH) & (distance < _FURTHEST))
-    far = far[np.argsort(-weights[far], kind="stable")[:_MOST_CANDIDATES]]
-    reach = np.maximum(_REACH, _REACH_FAR_OUT * distance[far])
-    far = far[_covering(places[far], weights[far], reach, _STARTS_FOR_EACH_PARAMETER * len(centre) - 1)]
-
-    near = np.flatnonzero(_has_rival_peak(candidates) & (distance > _SAME_PLACE) & (distance < 2 * _REACH))
-    near = near[_covering(places[near], weights[near], np.full(len(near), _RIVAL_REACH), len(centre))]
-    return np.column_stack([centre, *candidates.offset[far], *candidates.offset[near]]).astype(start.dtype)
+def lent_lesson(driver: Driver) -> Lesson | None:
+    """None unless one has been lent that suits this driver's objective."""
+    lesson = _lender.get()
+    if callable(lesson) and driver.eager:
+        lesson = lesson()
+    if isinstance(lesson, Lesson) and len(lesson.offsets) == driver.box.dimension:
+        return lesson
+    return None
 
 
 def _spread(points: np.ndarray) -> np.ndarray:
-    return np.median(abs(points - np.median(points, 1, keepdims=True)), 1, keepdims=True)  # type: ignore[no-any-return]
+    return np.median(abs(points - np.median(points, 1, keepdims=True)), 1, keepdims=True)
 
 
 def _following_coordinates(start: np.ndarray, peaks: np.ndarray) -> np.ndarray:
@@ -155,34 +97,79 @@ def _following_coordinates(start: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     return ~(_spread(peaks - start) > _NOISY * _spread(peaks))
 
 
-def _audited(driver: Driver, start: np.ndarray, offsets: np.ndarray, full: Optimum) -> np.ndarray:
-    """The `Searched` of samples whose full search is known."""
-    quick = from_starts(driver, start[:, None] + offsets[..., None], 2)
-    is_missed = (quick.code <= status.BOUNDARY) & (full.value > quick.value + _MISS)
-    return choose(is_missed, np.int8(Searched.MISSED), np.int8(Searched.AUDITED))
+class _Pilot:
+    """The samples of a batch that have been searched fully so far. There are always some."""
+
+    def __init__(self, driver: HostDriver, start: np.ndarray, order: int) -> None:
+        self._driver = driver
+        self._start = start
+        self._order = order
+        self.most = min(driver.lanes[0], LARGEST_PILOT)
+        self._searched = np.zeros(self.most, np.int8)
+
+        rows = np.arange(min(2 * _FIRST_PILOT, self.most))
+        self._optima, landmarks = searched_fully(driver.of_rows(rows), start[:, rows], order)
+        self._follows = _following_coordinates(start[:, rows], np.asarray(self._optima.u).T)
+        self._anchors = self._follows * start
+        self._candidates = self._candidates_of(rows, self._optima, landmarks)
+
+    @property
+    def size(self) -> int:
+        return len(self._optima.value)
+
+    def _candidates_of(self, rows: np.ndarray, found: Optimum, landmarks: Any) -> Candidates:
+        return candidates_from(landmarks, self._anchors[:, rows], np.asarray(found.value), rows)
+
+    def double(self) -> None:
+        rows = np.arange(self.size, min(2 * self.size, self.most))
+        found, landmarks = searched_fully(self._driver.of_rows(rows), self._start[:, rows], self._order)
+        self._optima = joined([self._optima, found])
+        self._candidates = joined([self._candidates, self._candidates_of(rows, found, landmarks)])
+
+    def lesson(self, teachers: int) -> Lesson:
+        """What so many of the first samples teach."""
+        candidates = rows_of(self._candidates, self._candidates.sample < teachers)
+        was_missed = self._searched == Searched.MISSED
+        offsets = chosen_offsets(candidates, was_missed, self._anchors[:, :teachers], self._driver.box)
+        return Lesson(offsets, self._follows, Audit.of(self._searched))
+
+    def passes_audit(self, teachers: int) -> bool:
+        """Whether the lesson of the first samples finds the maxima of the others."""
+        rows = np.arange(teachers, self.size)
+        if not len(rows):
+            return True
+        starts = self.lesson(teachers).starts(self._start[:, rows])
+        quick = from_starts(self._driver.of_rows(rows), starts, 2)
+        is_missed = (quick.code <= status.BOUNDARY) & (self._optima.value[rows] > quick.value + _MISS)
+        self._searched[rows] = np.where(is_missed, Searched.MISSED, Searched.AUDITED)
+        return not is_missed.any()
+
+    def optima(self) -> Optimum:
+        return self._optima._replace(searched=self._searched[: self.size])
 
 
-def learn(driver: Driver, start: np.ndarray, order: int) -> tuple[Lesson, Optimum]:
-    """The lesson of a batch's first samples, and the optima of as many as were searched for it."""
-    count, candidates = min(driver.lanes[0], LARGEST_PILOT), []
-    optima: list[Optimum] = []
-    searched, first, pilot = np.zeros(count, np.int8), 0, _FIRST_PILOT
-    while True:
-        rows = np.arange(first, min(2 * pilot, count))
-        found, seen = searched_fully(driver.of_rows(rows), start[:, rows], order)
-        if not optima:
-            follows = _following_coordinates(start[:, rows], found.u.T)
-            anchors = follows * start
-        optima.append(found)
-        candidates.append(_candidates(seen, anchors[:, rows], found.value, rows))
-        known, first, audited = joined(candidates), rows[-1] + 1, rows[rows >= pilot]
-        if len(audited):
-            taught = rows_of(known, np.flatnonzero(known.sample < pilot))
-            offsets = _chosen(taught, searched == Searched.MISSED, anchors[:, :pilot], driver.box)
-            full = rows_of(found, audited - rows[0])
-            searched[audited] = _audited(driver.of_rows(audited), anchors[:, audited], offsets, full)
-        if first == count or not (searched[audited] == Searched.MISSED).any():
-            break
-        pilot *= 2
-    offsets = _chosen(known, searched == Searched.MISSED, anchors[:, :first], driver.box)
-    return Lesson(offsets, follows, Audit.of(searched)), joined(optima)._replace(searched=searched[:first])
+def _audited_pilot(driver: HostDriver, start: np.ndarray, order: int) -> _Pilot:
+    pilot, teachers = _Pilot(driver, start, order), _FIRST_PILOT
+    while not pilot.passes_audit(teachers) and pilot.size < pilot.most:
+        teachers = pilot.size
+        pilot.double()
+    return pilot
+
+
+def after_own_pilot(driver: HostDriver, start: np.ndarray, order: int) -> Optimum:
+    """The optima of a batch whose first samples are its pilot."""
+    pilot = _audited_pilot(driver, start, order)
+    others = np.arange(pilot.size, driver.lanes[0])
+    if not len(others):
+        return pilot.optima()
+    starts = pilot.lesson(pilot.size).starts(start[:, others])
+    return joined([pilot.optima(), from_starts(driver.of_rows(others), starts, order)])
+
+
+def lesson_from(objective: Objective, start: Mapping[str, Any] | None = None) -> Lesson:
+    """The starts that this batch teaches, for other batches like it."""
+    driver = HostDriver(objective)
+    own_starts = np.asarray(driver.start(objective.space.scalars(start or {})))
+    with np.errstate(all="ignore"):
+        pilot = _audited_pilot(driver, own_starts, 2)
+        return pilot.lesson(pilot.size)

@@ -3,7 +3,7 @@
 A free climb from such a start would slide back before it had found its ridge. So each climb first holds the
 coordinate in which it starts furthest out. It ends on a *station*: a point of that coordinate's profile,
 where the height and the slope are known. Most stations lie on a plain slope up to the next one. Only the
-others are let go, much as in the topographical search of Törn and Viitanen (1992).
+others are let go.
 
 In this file the starts are on the last axis but one, and the replicates on the last.
 """
@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gexp_jax.inference.maximum.driver import Driver
-from gexp_jax.inference.maximum.full_search import highest, pick
-from gexp_jax.numerics.arrays import Array, Flags, Points, Values
+from gexp_jax.inference.maximum.full_search import highest
+from gexp_jax.numerics.arrays import Flags, Points, Values
 from gexp_jax.numerics.linalg import Factorisation, dot, largest
 from gexp_jax.numerics.pytree import array_module
 from gexp_jax.numerics.solvers.box import Box, over_lanes
@@ -25,9 +25,13 @@ _ITERATIONS = 25
 _LOW_PROFILE = 1.0  # below the first peak: a station so low is not let go
 _CLOSE = 0.2  # below the first peak: a climb that is cut short there might have passed it
 _SHIFTED = 1.0  # in units
-_STEEPEST_MONOTONE = 3.0  # a cubic that starts more steeply than 3 chords overshoots (Fritsch and Carlson 1980)
+_STEEPEST_MONOTONE = (
+    3.0  # a cubic that starts more steeply than 3 chords overshoots (Fritsch and Carlson 1980)
+)
 _SAME_BRANCH = 0.95  # the cosine between a tangent and the way to a station on the same ridge
-_OVERSHOOT_MARGIN = 3.0  # a profile may pass the higher of two stations by so many times what their cubic does
+_OVERSHOOT_MARGIN = (
+    3.0  # a profile may pass the higher of two stations by so many times what their cubic does
+)
 _FRACTIONS = np.linspace(0, 1, 11)[1:-1] ** 1.5  # denser near the start, where a steep cubic turns
 
 
@@ -84,7 +88,7 @@ def _next_uphill(stations: _Stations, others: _Stations, box: Box) -> _Stations:
     xp = array_module(stations)
     gaps = others.u[:, :, None] - stations.u[:, None]
     is_uphill = (dot(stations.slope, gaps) > 0) & xp.isfinite(others.height)[:, None]
-    distance = largest(abs(gaps) / box.units(stations.u)[:, None])
+    distance = largest(xp.abs(gaps) / box.units(stations.u)[:, None])
     nearest = xp.argmin(xp.where(is_uphill, distance, np.inf), 0)
     return _Stations(
         xp.take_along_axis(others.u, nearest[None], 1),
@@ -137,10 +141,11 @@ def best_rival(driver: Driver, starts: Points, first: Spot) -> Rival:
     usual, later = starts[:, :1], starts[:, 1:]
     away = (later - usual) / box.units(usual)
     held = over_lanes(np.arange(len(away)), away) == xp.argmax(abs(away), 0)
-    profile = _rough_climbs(driver, Ascent.at(later, 2, _ITERATIONS, held), first)
+    is_missing = xp.isnan(later).any(0)
+    profile = _rough_climbs(driver, Ascent.at(later, 2, _ITERATIONS, held).stopped(is_missing), first)
 
     is_low = profile.converged & (profile.value < first.value - _LOW_PROFILE)
-    is_let_go = ~is_low & ~_hides_no_rival(_stations_at(profile, box), first, box)
+    is_let_go = ~is_missing & ~is_low & ~_hides_no_rival(_stations_at(profile, box), first, box)
     ends = _rough_climbs(driver, Ascent.at(profile.u, 2, _ITERATIONS).stopped(~is_let_go), first)
 
     # A failure matters only if this sample's peak has moved towards that start.

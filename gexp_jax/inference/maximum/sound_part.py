@@ -4,7 +4,8 @@ Where a group has no failures, say, the likelihood levels off along the directio
 In the other directions it has an ordinary maximum, and what depends on those alone has its usual estimate.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,15 +13,16 @@ import numpy as np
 from gexp_jax import status
 from gexp_jax.data.sample import typical_times
 from gexp_jax.inference.maximum.delta_method import Fields
-from gexp_jax.inference.maximum.driver import Driver
+from gexp_jax.inference.maximum.host_driver import HostDriver
 from gexp_jax.inference.maximum.optimum import Optimum, Spike
 from gexp_jax.inference.maximum.per_replicate import rows_of
 from gexp_jax.inference.results import over_curve, over_replicates
 from gexp_jax.model.likelihood import LEVEL_CURVATURE, Likelihood
 from gexp_jax.model.targets.target import Target
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.compiler.derivatives import Wanted
-from gexp_jax.numerics.pytree import Array, host
+from gexp_jax.numerics.pytree import host
 
 _NEWTON_STEPS = 3  # the search has already come close
 _NEGLIGIBLE = 1e-6  # as a share of a standard error, or of a variance
@@ -42,24 +44,27 @@ def _maximum_across(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Newton's step and the covariance across the directions; None unless they play no part in either."""
     others = np.linalg.svd(directions)[0][:, directions.shape[1] :]
-    own = others.T @ curvature @ others
+    across = others.T @ curvature @ others
     if not others.size or not np.isfinite(curvature).all():
         return None
-    if np.linalg.eigvalsh(own)[0] <= LEVEL_CURVATURE * abs(np.diagonal(curvature)).max():
+    if np.linalg.eigvalsh(across)[0] <= LEVEL_CURVATURE * abs(np.diagonal(curvature)).max():
         return None
-    covariance = others @ np.linalg.inv(own) @ others.T
+    covariance = others @ np.linalg.inv(across) @ others.T
     coupling = np.trace(directions.T @ curvature @ covariance @ curvature @ directions)
     if not (coupling < _NEGLIGIBLE and abs(gradient @ directions).max() < _LEVEL_SLOPE):
         return None
     return covariance @ gradient, covariance
 
 
-def _expansions(driver: Driver, u: np.ndarray, rows: list[int], wanted: Wanted = Wanted.CHECKED) -> Any:
+def _expansions(
+    driver: HostDriver, u: np.ndarray, rows: list[int], wanted: Wanted = Wanted.CHECKED
+) -> tuple[np.ndarray, np.ndarray]:
     """The gradients and Hessians of these replicates. Here even a single fit has an axis for them."""
     active = np.isin(np.arange(len(u)), rows).reshape(driver.lanes)
     found = driver.expand(u.T.reshape(-1, *driver.lanes), 2, active, wanted)
     size = u.shape[1]
-    return found.gradient.reshape(size, -1).T, np.moveaxis(found.hessian.reshape(size, size, -1), -1, 0)
+    gradients, hessians = np.reshape(found.gradient, (size, -1)), np.reshape(found.hessian, (size, size, -1))
+    return gradients.T, np.moveaxis(hessians, -1, 0)
 
 
 def _is_clear_of_rounding(covariance: np.ndarray, hessian_error: np.ndarray) -> bool:
@@ -67,14 +72,17 @@ def _is_clear_of_rounding(covariance: np.ndarray, hessian_error: np.ndarray) -> 
     return bool(error <= _NEGLIGIBLE * np.trace(covariance))
 
 
-def _polished(driver: Driver, u: np.ndarray, directions: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+def _polished(driver: HostDriver, u: np.ndarray, directions: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
     """Moves `u` to the maxima across the directions, and gives the covariance of each that is reached."""
     covariances, going = {}, list(directions)
     for _ in range(_NEWTON_STEPS):
         gradients, hessians = _expansions(driver, u, going)
-        found = {row: _maximum_across(directions[row], gradients[row], -hessians[row]) for row in going}
-        going = []
-        for row, (step, covariance) in ((row, own) for row, own in found.items() if own):
+        evaluated, going = going, []
+        for row in evaluated:
+            maximum = _maximum_across(directions[row], gradients[row], -hessians[row])
+            if maximum is None:
+                continue
+            step, covariance = maximum
             u[row] += step
             if gradients[row] @ step < _NEGLIGIBLE**2:
                 covariances[row] = covariance
@@ -83,19 +91,38 @@ def _polished(driver: Driver, u: np.ndarray, directions: dict[int, np.ndarray]) 
     if not covariances or not driver.objective.has_error_bounds:
         return covariances
     errors = _expansions(driver, u, list(covariances), Wanted.ERRORS)[1]
-    return {row: own for row, own in covariances.items() if _is_clear_of_rounding(own, errors[row])}
+    return {
+        row: covariances[row] for row in covariances if _is_clear_of_rounding(covariances[row], errors[row])
+    }
 
 
 def _moved_back(u: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """To a place of no special meaning, so that what is the same there is the same everywhere."""
     distances = np.linalg.lstsq(directions, u)[0]
-    return u + directions @ (1 / np.sqrt(2 + np.arange(len(distances))) - distances)  # type: ignore[no-any-return]
+    return u + directions @ (1 / np.sqrt(2 + np.arange(len(distances))) - distances)
 
 
 def _stays(likelihood: Likelihood, directions: np.ndarray) -> np.ndarray:
     matrix = np.asarray(getattr(likelihood.space, "matrix", np.eye(len(directions))))
     moves = abs(matrix @ (directions / np.linalg.norm(directions, axis=0))).max(1)
-    return moves <= _SAME * np.linalg.norm(matrix, axis=1)  # type: ignore[no-any-return]
+    return moves <= _SAME * np.linalg.norm(matrix, axis=1)
+
+
+def _runaway_directions(
+    likelihood: Likelihood, hessians: np.ndarray, runaway: np.ndarray, rows: list[int]
+) -> dict[int, np.ndarray]:
+    """For those of these replicates that have some."""
+    data, directions = host(likelihood.data), {}
+    for row in rows:
+        if not np.isfinite(hessians[row]).all():
+            continue
+        single = likelihood
+        if likelihood.batched:
+            single = likelihood.with_data(rows_of(data, row), batched=False)
+        found = single.runaway_directions(-hessians[row], runaway[row])
+        if found.size:
+            directions[row] = found
+    return directions
 
 
 def sound_part(likelihood: Likelihood, optimum: Optimum) -> SoundPart | None:
@@ -104,22 +131,19 @@ def sound_part(likelihood: Likelihood, optimum: Optimum) -> SoundPart | None:
     ridges = np.flatnonzero(is_ridge).tolist()
     if not ridges or not likelihood.has_separate_parts:
         return None
-    optimum, data, driver = host(optimum), host(likelihood.data), Driver(likelihood)
+    optimum, driver = host(optimum), HostDriver(likelihood)
     size = optimum.u.shape[-1]
-    u, runaway = np.array(optimum.u, float).reshape(-1, size), optimum.runaway.reshape(-1, size, 2).any(-1)
-    hessians, directions = _expansions(driver, u, ridges)[1], {}
-    for row in (row for row in ridges if np.isfinite(hessians[row]).all()):
-        single = likelihood.with_data(rows_of(data, row), batched=False) if likelihood.batched else likelihood
-        found = single.runaway_directions(-hessians[row], runaway[row])
-        if found.size:
-            directions[row] = found
+    u = np.array(optimum.u, float).reshape(-1, size)
+    runaway = np.any(np.reshape(optimum.runaway, (-1, size, 2)), axis=-1)
+    directions = _runaway_directions(likelihood, _expansions(driver, u, ridges)[1], runaway, ridges)
     covariances = _polished(driver, u, directions)
     if not covariances:
         return None
     is_partial, is_settled = np.zeros(len(u), bool), np.zeros(u.shape, bool)
     covariance, elsewhere = np.array(optimum.covariance).reshape(-1, size, size), u.copy()
-    for row, own in covariances.items():
-        is_partial[row], covariance[row] = True, own
+    for row in covariances:
+        is_partial[row] = True
+        covariance[row] = covariances[row]
         elsewhere[row] = _moved_back(u[row], directions[row])
         is_settled[row] = _stays(likelihood, directions[row])
     is_partial, shape = is_partial.reshape(likelihood.lanes), optimum.u.shape
@@ -135,18 +159,19 @@ def sound_part(likelihood: Likelihood, optimum: Optimum) -> SoundPart | None:
 def _signature(likelihood: Likelihood, u: Array, target: Target) -> Array:
     """Numbers that change with anything on which the target depends, even if it is 0, 1 or infinite."""
 
-    def at_point(single: Likelihood, point: Array, own: Target) -> Array:
-        own, params = own._on(single), single.params(point)
-        if own.kind == "function":
-            return own.value(single.model, params)[None]
-        laws = [
-            own._law(single.model, params, unit) for unit in range(1 if own.rows is None else len(own.rows))
-        ]
+    def at_point(single: Likelihood, point: Array, one: Target) -> Array:
+        one, params = one._on(single), single.params(point)
+        if one.kind == "function":
+            return one.value(single.model, params)[None]
+        units = 1
+        if one.rows is not None:
+            units = len(one.rows)
+        laws = [one._law(single.model, params, unit) for unit in range(units)]
         time = typical_times(single.data)[0]
         return jnp.stack([law.logpdf(time, values) for law, values in laws])
 
-    def of_replicate(single: Likelihood, point: Array, whole: Target) -> Array:
-        return over_curve(lambda own: at_point(single, point, own), whole)
+    def of_replicate(single: Likelihood, point: Array, curve: Target) -> Array:
+        return over_curve(functools.partial(at_point, single, point), curve)
 
     return over_replicates(of_replicate, likelihood, u, target, axes=likelihood.batched, cost=likelihood.size)
 
@@ -155,15 +180,17 @@ def _is_settled(likelihood: Likelihood, part: SoundPart, target: Target) -> np.n
     if target.kind == "parameter":
         return part.is_settled[..., likelihood.space.index(target.name)]
     here, there = (np.asarray(_signature(likelihood, u, target)) for u in (part.optimum.u, part.elsewhere))
-    size = abs(here) if target.kind == "function" else 1 + abs(here)
+    size = abs(here)
+    if target.kind != "function":  # the numbers are logarithms
+        size = 1 + size
     with np.errstate(invalid="ignore"):
-        return (np.isfinite(here) & (abs(here - there) <= _SAME * size)).all(-1)  # type: ignore[no-any-return]
+        return (np.isfinite(here) & (abs(here - there) <= _SAME * size)).all(-1)
 
 
 def where_settled(likelihood: Likelihood, part: SoundPart, target: Target, fields: Fields) -> Fields:
     """A target's estimate at the sound part, or no estimate if it depends on what runs away."""
-    value, code, unchecked, *spread = host(fields)
     is_partial = part.is_partial.reshape(part.is_partial.shape + (1,) * len(target.shape))
     is_lost = is_partial & ~_is_settled(likelihood, part, target)
-    value, *spread = (np.where(is_lost, np.nan, numbers)[()] for numbers in (value, *spread))
-    return value, np.where(is_lost, status.NO_FINITE_MAXIMUM, code).astype(np.int8)[()], unchecked, *spread
+    blanked = Fields(*(np.where(is_lost, np.nan, numbers) for numbers in fields))
+    code = np.where(is_lost, status.NO_FINITE_MAXIMUM, fields.code).astype(np.int8)
+    return host(blanked._replace(code=code, unchecked=fields.unchecked))

@@ -1,5 +1,6 @@
 """Coordinates that straighten a curved ridge, and that reach a closed end in a finite step."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +10,12 @@ import numpy as np
 
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.numerics import special
+from gexp_jax.numerics.arrays import Array, Flags, Points, Real, Values
 from gexp_jax.numerics.compiler import derivatives
 from gexp_jax.numerics.compiler.derivatives import Expand, Expansion, Wanted
 from gexp_jax.numerics.constraints import unit_interval
 from gexp_jax.numerics.linalg import dot
-from gexp_jax.numerics.pytree import Array, pytree
+from gexp_jax.numerics.pytree import pytree
 from gexp_jax.numerics.space import Space
 
 
@@ -23,7 +25,9 @@ def _end_at_hand(u: Array, closed_lower: bool, closed_upper: bool) -> Array:
         return unit_interval.constrain(u)
     if closed_upper:
         return -special.softplus(-u)
-    return special.softplus(u) if closed_lower else u
+    if closed_lower:
+        return special.softplus(u)
+    return u
 
 
 def _end_at_infinity(v: Array, closed_lower: bool, closed_upper: bool) -> Array:
@@ -32,7 +36,28 @@ def _end_at_infinity(v: Array, closed_lower: bool, closed_upper: bool) -> Array:
         return jnp.log(v) - jnp.log1p(-v)
     if closed_upper:
         return v - special.log1mexp(-v)
-    return v + special.log1mexp(v) if closed_lower else v
+    if closed_lower:
+        return v + special.log1mexp(v)
+    return v
+
+
+def _with_moved(v: Points, maps: Mapping[int, Expansion]) -> Points:
+    coordinates = list(v)
+    for place, moved in maps.items():
+        coordinates[place] = moved.value
+    return jnp.stack(coordinates)
+
+
+def _pulled_back(slopes: Points | Sequence[Values], maps: Mapping[int, Expansion]) -> list[Values]:
+    """Slopes in the coordinates v, from slopes in the usual ones."""
+    pulled = []
+    for place, slope in enumerate(slopes):
+        through_moved = dot([slopes[j] for j in maps], [moved.gradient[place] for moved in maps.values()])
+        if place in maps:
+            pulled.append(through_moved)
+        else:
+            pulled.append(through_moved + slope)
+    return pulled
 
 
 @dataclass(frozen=True)
@@ -53,7 +78,7 @@ class StraightSpace(Space):
             np.where(closed_upper, top - margin * np.exp(-highest), highest),
         )
 
-    def on_edges(self, v: Array) -> Array:
+    def on_edges(self, v: Points) -> Flags:
         """Which coordinates are on a closed end. A start on one comes back from u with rounding."""
         lowest, highest = self.limits(v, margin=2)
         closed_lower, closed_upper = self._closed(v)
@@ -85,29 +110,39 @@ class Straightened:
 
     @property
     def _rate(self) -> int | None:
+        """The place of the rate, if the family has one and has ridges to straighten."""
         hints, names = self.likelihood.hints, self.likelihood.ranges.names
-        return names.index(hints.rate) if hints.rate in names and hints.limits else None
+        if hints.rate in names and hints.limits:
+            return names.index(hints.rate)
+        return None
 
     @property
     def moved(self) -> list[int]:
         """The coordinates that are not the usual ones."""
         closed = np.flatnonzero(self.space.resting_ends.any(1)).tolist()
-        return closed if self._rate is None else [*closed, self._rate]
+        if self._rate is None:
+            return closed
+        return [*closed, self._rate]
 
     def _offset(self, u: Sequence[Array]) -> Array:
         params = {**self.likelihood.model.fixed, **self.likelihood.ranges.constrain(u)}
         return jnp.log(self.likelihood.rate_for_unit_median(params))
 
-    def _usual(self, v: Sequence[Array]) -> list[Array]:
+    def _usual_coordinate(self, v: Sequence[Values], _: None, *, place: int) -> Values:
         u = [_end_at_infinity(x, *ends) for x, ends in zip(v, self.space.resting_ends)]
-        return [x + self._offset(u) if j == self._rate else x for j, x in enumerate(u)]
+        if place == self._rate:
+            return u[place] + self._offset(u)
+        return u[place]
 
-    def _maps(self, v: Array, order: int) -> dict[int, Expansion]:
-        return {j: derivatives.expand(lambda x, _, j=j: self._usual(x)[j], v, order) for j in self.moved}  # type: ignore[misc]
+    def _maps(self, v: Points, order: int) -> dict[int, Expansion]:
+        """The usual coordinates that have been `moved`, with their derivatives in v."""
+        return {
+            place: derivatives.expand(functools.partial(self._usual_coordinate, place=place), v, order)
+            for place in self.moved
+        }
 
-    def to_usual(self, v: Array, maps: Mapping[int, Expansion] | None = None) -> Array:
-        maps = self._maps(v, 0) if maps is None else maps
-        return jnp.stack([maps[j].value if j in maps else x for j, x in enumerate(v)])
+    def to_usual(self, v: Points) -> Points:
+        return _with_moved(v, self._maps(v, 0))
 
     def from_usual(self, u: Array) -> Array:
         v = [_end_at_hand(x, *ends) for x, ends in zip(u, self.space.resting_ends)]
@@ -115,30 +150,24 @@ class Straightened:
             v[self._rate] -= derivatives.expand(lambda x, _: self._offset(x), u, 0).value
         return jnp.stack(v)
 
-    def start(self, given: Mapping[str, Array] | None = None) -> Array:
+    def start(self, given: Mapping[str, Real] | None = None) -> Points:
         """In the usual coordinates."""
         return self.likelihood.start(given)
 
     def expander(self, wanted: Wanted = Wanted.CHECKED) -> Expand:
         """For second derivatives only."""
-        expand, space = self.likelihood.expander(wanted), self.space
-        span = range(len(space))
+        expand = self.likelihood.expander(wanted)
 
-        def by_chain_rule(v: Array, order: int) -> Expansion:
+        def by_chain_rule(v: Points, order: int) -> Expansion:
             maps = self._maps(v, 2)
-            u = self.to_usual(v, maps)
-            found = expand(u, 2)
-
-            def pulled_back(rows: Sequence[Array]) -> list[Array]:
-                through = [dot([rows[j] for j in maps], [maps[j].gradient[i] for j in maps]) for i in span]
-                return [through[i] if i in maps else through[i] + rows[i] for i in span]
-
-            half = [pulled_back(row) for row in found.hessian]
-            hessian = jnp.stack([jnp.stack(pulled_back([row[i] for row in half])) for i in span])
-            hessian += sum(found.gradient[j] * maps[j].hessian for j in maps)
-            value = found.value
+            u = _with_moved(v, maps)
+            value, gradient, hessian, _ = expand(u, 2)
+            half_way = [_pulled_back(row, maps) for row in hessian]
+            in_v = jnp.stack([jnp.stack(_pulled_back(column, maps)) for column in zip(*half_way)])
+            in_v += sum(gradient[place] * moved.hessian for place, moved in maps.items())
             if self._rate is not None:
-                value += jnp.where(abs(u[self._rate]) < space.constraints[self._rate].limits[1], 0, jnp.nan)
-            return Expansion(value, jnp.stack(pulled_back(found.gradient)), hessian)
+                largest_rate = self.space.constraints[self._rate].limits[1]
+                value += jnp.where(abs(u[self._rate]) < largest_rate, 0, jnp.nan)
+            return Expansion(value, jnp.stack(_pulled_back(gradient, maps)), in_v)
 
         return by_chain_rule

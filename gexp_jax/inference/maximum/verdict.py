@@ -11,9 +11,9 @@ import numpy as np
 from gexp_jax import status
 from gexp_jax.inference.maximum.objective import Objective
 from gexp_jax.inference.maximum.optimum import WIDEST_PEAK, Optimum, Rounding, Spike, data_edges
+from gexp_jax.numerics.arrays import Array, Real, Values
 from gexp_jax.numerics.compiler.derivatives import Expansion
 from gexp_jax.numerics.compiler.rounding import tolerance
-from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.referee.settling import Referee, as_floats, inverse_of, is_definite, settled
 
 _AGREEMENT = 20  # times the tolerance of a value, which makes 2e-7
@@ -24,6 +24,8 @@ _NEAR = 0.5  # in units: a longer Newton step that gains nothing shows a ridge
 _LONGEST_STEP = 4.0  # in units
 _MOST_FAILURES = 3  # steps in a row that lead down, before a climb is given up
 _REMOTE = 20.0  # in units: a climb that is still rising so far from its start is on a ridge
+_RUNNING_AWAY = 4.0  # in units: on that ridge, the coordinates that have moved so far run away
+_SHRINKING = 4  # of a step that has led down
 _WORTH_CLIMBING = 0.05  # the gain that a Newton step must promise, where the search has reported a ridge
 _WIDEST_NEW_PEAK = 1e3  # in units: where the search has seen no peak, a larger standard error shows a ridge
 
@@ -48,7 +50,7 @@ class ClimbEnd(NamedTuple):
     is_peak: bool
 
 
-def _objective_at(u: Sequence[Array], objective: Objective) -> Array:
+def _objective_at(u: Sequence[Array], objective: Objective) -> Values:
     return objective(u)
 
 
@@ -70,16 +72,17 @@ def _summary(expansion: Expansion, free: np.ndarray, units: np.ndarray) -> Point
     """The coordinates that are not free stay where they are, and have no variance."""
     covariance = np.zeros((len(free), len(free)), object)
     step, damped_step, skew = np.zeros((3, len(free)), object)
-    is_concave = True
+    is_concave, gain = True, 0
     if free.any():
-        gradient, curvature = expansion.gradient[free], -expansion.hessian[np.ix_(free, free)]
+        gradient = np.asarray(expansion.gradient)[free]
+        curvature = -np.asarray(expansion.hessian)[np.ix_(free, free)]
         is_concave = is_definite(curvature)
         covariance[np.ix_(free, free)] = inverse_of(curvature)
         step = covariance[:, free] @ gradient
         damped_step[free] = _damped_step(gradient, curvature, units[free])
+        gain = damped_step[free] @ gradient / 2
     if expansion.third is not None:
         skew = np.tensordot(covariance, expansion.third, 2)
-    gain = damped_step[free] @ expansion.gradient[free] / 2 if free.any() else 0
     numbers = expansion.value, step, damped_step, gain, covariance, skew
     return PointReading(is_concave, *map(as_floats, numbers))
 
@@ -92,14 +95,16 @@ class MaximumReferee:
         self._are_real = np.array([constraint.is_real for constraint in objective.space.constraints])
         self._referee = Referee(_objective_at, len(self._are_real), objective)
         self._tolerance = _AGREEMENT * tolerance(jnp.result_type(float))
-        self.can_evaluate, self.work = self._referee.can_evaluate, self._referee.work(order)
+        self.can_evaluate = self._referee.can_evaluate
+        self.work = self._referee.work(order)
 
     def _units(self, u: np.ndarray) -> np.ndarray:
         return np.where(self._are_real, 1 + abs(u), 1)
 
     def _readings(self, u: np.ndarray, free: np.ndarray) -> Iterator[PointReading]:
-        order = self._order if free.any() else 0
-        units = self._units(u)
+        units, order = self._units(u), self._order
+        if not free.any():
+            order = 0
         return self._referee.readings(u, units, order, functools.partial(_summary, free=free, units=units))
 
     def _agree(self, u: np.ndarray, first: PointReading, second: PointReading) -> bool:
@@ -119,14 +124,14 @@ class MaximumReferee:
 
     def _claim(self, optimum: Optimum, reading: PointReading) -> PointReading:
         """The optimum as a reading. What it does not report is taken from the referee's."""
-        claim = reading._replace(value=optimum.value)
+        claim = reading._replace(value=np.asarray(optimum.value))
         if optimum.code <= status.BOUNDARY:
             claim = claim._replace(step=np.zeros_like(optimum.u))
         if optimum.code != status.OK:
             return claim
-        return claim._replace(
-            covariance=optimum.covariance, skew=claim.skew if optimum.skew is None else optimum.skew
-        )
+        if optimum.skew is not None:
+            claim = claim._replace(skew=optimum.skew)
+        return claim._replace(covariance=np.asarray(optimum.covariance))
 
     def _has_converged(self, u: np.ndarray, reading: PointReading) -> bool:
         """The covariance may change far more quickly than the point, so the point must be nearly exact."""
@@ -138,7 +143,9 @@ class MaximumReferee:
     def _next_step(self, u: np.ndarray, reading: PointReading) -> np.ndarray | None:
         """None on level ground."""
         is_near_peak = reading.is_concave and _length(reading.step, self._units(u)) < _NEAR
-        return reading.damped_step if is_near_peak or reading.gain > self._tolerance else None
+        if is_near_peak or reading.gain > self._tolerance:
+            return reading.damped_step
+        return None
 
     def _travelled(self, start: np.ndarray, u: np.ndarray) -> np.ndarray:
         return (u - start) / self._units(start)
@@ -157,9 +164,10 @@ class MaximumReferee:
                 break
             there = self._settled(trial, self._readings(trial, free))
             if there is not None and there.value >= reading.value - self._tolerance:
-                u, reading, step, failures = trial, there, self._next_step(trial, there), 0
+                u, reading, failures = trial, there, 0
+                step = self._next_step(u, reading)
             else:
-                step, failures = step / 4, failures + 1
+                step, failures = step / _SHRINKING, failures + 1
         return ClimbEnd(u, reading, is_peak=False)
 
     def third_derivatives(self, u: np.ndarray) -> np.ndarray:
@@ -174,22 +182,26 @@ class MaximumReferee:
             return optimum._replace(rounding=np.int8(Rounding.CONFIRMED))
         return _supplied(optimum, value=reading.value, code=status.NOT_CONVERGED)
 
-    def _at_end_of_climb(self, optimum: Optimum, free: np.ndarray, end: ClimbEnd | None) -> Optimum:
-        if end is not None and end.is_peak:
+    def _at_end_of_climb(self, optimum: Optimum, free: np.ndarray, end: ClimbEnd) -> Optimum:
+        if end.is_peak:
             return _at_peak(optimum, free, end)
-        travelled = self._travelled(optimum.u, optimum.u if end is None else end.u)
-        if end is not None and max(abs(travelled)) > _REMOTE:
-            runaway = np.stack([travelled < -_REMOTE / 5, travelled > _REMOTE / 5], 1)
-            optimum = _supplied(optimum, u=end.u, value=end.reading.value, runaway=runaway)
-            return _supplied(optimum, code=status.NO_FINITE_MAXIMUM, covariance=np.nan)
+        travelled = self._travelled(np.asarray(optimum.u), end.u)
+        if max(abs(travelled)) <= _REMOTE:
+            return self._without_estimate(optimum)
+        runaway = np.stack([travelled < -_RUNNING_AWAY, travelled > _RUNNING_AWAY], 1)
+        optimum = _supplied(optimum, u=end.u, value=end.reading.value, runaway=runaway)
+        return _supplied(optimum, code=status.NO_FINITE_MAXIMUM, covariance=np.nan)
+
+    def _without_estimate(self, optimum: Optimum) -> Optimum:
+        """For an optimum that the referee can neither confirm nor mend."""
         if optimum.code > status.BOUNDARY:
             return self._with_true_value(optimum)
-        checked = self._with_true_value(optimum._replace(code=np.int8(status.NOT_CONVERGED)))
+        checked = self._with_true_value(optimum._replace(code=np.array(status.NOT_CONVERGED, np.int8)))
         return _supplied(checked, covariance=np.nan)
 
     def _confirmed(self, optimum: Optimum, reading: PointReading) -> Optimum:
         """A peak still gets the referee's Newton step, if that is long enough to mend a digit."""
-        if optimum.code == status.OK and not self._has_converged(optimum.u, reading):
+        if optimum.code == status.OK and not self._has_converged(np.asarray(optimum.u), reading):
             optimum = _supplied(optimum, u=optimum.u + reading.step)
         return optimum._replace(rounding=np.int8(Rounding.CONFIRMED))
 
@@ -198,7 +210,7 @@ class MaximumReferee:
         is_ridge = optimum.code == status.NO_FINITE_MAXIMUM
         if is_ridge and (optimum.spike != Spike.NONE or data_edges(self._space).any()):
             return self._with_true_value(optimum)  # it is known to be unbounded
-        u, free = np.asarray(optimum.u, float), is_ridge | ~optimum.runaway.any(1)
+        u, free = np.asarray(optimum.u, float), np.asarray(is_ridge | ~optimum.runaway.any(1))
         readings = self._readings(u, free)
         first = next(readings)
         needs_no_climb = optimum.code <= status.BOUNDARY or (is_ridge and not first.gain > _WORTH_CLIMBING)
@@ -207,8 +219,12 @@ class MaximumReferee:
         if is_ridge and needs_no_climb:
             return self._with_true_value(optimum)
         reading = self._settled(u, itertools.chain([first], readings))
-        widest = WIDEST_PEAK if optimum.code == status.OK else _WIDEST_NEW_PEAK
-        return self._at_end_of_climb(optimum, free, reading and self._climb(u, free, reading, widest))
+        if reading is None:
+            return self._without_estimate(optimum)
+        widest = _WIDEST_NEW_PEAK
+        if optimum.code == status.OK:
+            widest = WIDEST_PEAK
+        return self._at_end_of_climb(optimum, free, self._climb(u, free, reading, widest))
 
 
 def _at_peak(optimum: Optimum, free: np.ndarray, end: ClimbEnd) -> Optimum:
@@ -220,7 +236,7 @@ def _at_peak(optimum: Optimum, free: np.ndarray, end: ClimbEnd) -> Optimum:
     return _supplied(optimum, peak=u, peak_value=reading.value)
 
 
-def _supplied(optimum: Optimum, **fields: Array) -> Optimum:
+def _supplied(optimum: Optimum, **fields: Real) -> Optimum:
     """With these fields replaced, in the shapes and types that they had."""
     fields["rounding"] = Rounding.SUPPLIED
     present = {name: value for name, value in fields.items() if getattr(optimum, name) is not None}

@@ -1,12 +1,17 @@
-"""`Box`: all that a solver knows of its coordinates."""
+"""`Box`: all that a solver knows of its coordinates.
+
+The solvers measure distances in *units*. A unit is 1 for a coordinate that is a logarithm or a logit, and
+1 plus its own size for a parameter that may take any real value.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from gexp_jax.numerics.arrays import Array, Flags, Points
 from gexp_jax.numerics.constraints import BelowEdge
-from gexp_jax.numerics.pytree import Array, array_module
+from gexp_jax.numerics.pytree import array_module
 from gexp_jax.numerics.space import Space
 
 _CLEAR_OF_DATA = 5.0  # the coordinate at which a threshold is let go from the smallest observation
@@ -39,21 +44,26 @@ class Box(NamedTuple):
         )
 
     @property
+    def dimension(self) -> int:
+        return len(self.lowest)
+
+    @property
     def eps(self) -> float:
         return float(np.finfo(self.released.dtype).eps)
 
     def limits(self, u: Array) -> tuple[np.ndarray, np.ndarray]:
         return over_lanes(self.lowest, u), over_lanes(self.highest, u)
 
-    def clip(self, u: Array) -> Array:
+    def clip(self, u: Points) -> Points:
         xp, (lowest, highest) = array_module(u), self.limits(u)
         return xp.minimum(xp.maximum(u, lowest), highest)
 
-    def contains(self, u: Array) -> Array:
+    def contains(self, u: Points) -> Flags:
         """For each coordinate, whether it is strictly inside."""
         lowest, highest = self.limits(u)
         return (u > lowest) & (u < highest)
 
-    def units(self, u: Array) -> Array:
-        """The size of a large step in each coordinate. A real parameter has no scale but its own."""
-        return array_module(u).where(over_lanes(self.is_real, u), 1 + abs(u), 1)
+    def units(self, u: Points) -> Points:
+        """The length of a unit in each coordinate, at this point."""
+        xp = array_module(u)
+        return xp.where(over_lanes(self.is_real, u), 1 + xp.abs(u), 1)

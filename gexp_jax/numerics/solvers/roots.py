@@ -7,42 +7,43 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.arrays import Array, Flags, Real, Values
 
 _MOST_STEPS = 120
-_LAST_NEWTON_STEP, _LAST_BISECTION = 4000, 4  # in roundings of the root
+_LAST_NEWTON_STEP = 4000  # in roundings of the root; the step after it would be far below one
+_LAST_BISECTION = 4
 
 
 class Root(NamedTuple):
     """Where a search has ended, with the function's value and slope one tiny step before."""
 
-    place: Array
-    value: Array
-    slope: Array
+    place: Values
+    value: Values
+    slope: Values
 
 
 class _Bracket(NamedTuple):
     root: Root
-    low: Array
-    high: Array
-    last_step: Array
-    is_done: Array
-    steps: Array
+    low: Values
+    high: Values
+    last_step: Values
+    is_done: Flags
+    steps: Array | int
 
 
 def _compressed(t: Array) -> Array:
     """It grows almost as slowly as a logarithm, and costs far less."""
-    return jnp.sign(t) * (jnp.sqrt(jnp.sqrt(jnp.sqrt(1 + abs(t)))) - 1)
+    return jnp.sign(t) * (jnp.sqrt(jnp.sqrt(jnp.sqrt(1 + jnp.abs(t)))) - 1)
 
 
-def _middle(low: Array, high: Array) -> Array:
+def _middle(low: Values, high: Values) -> Array:
     """A wide bracket is halved on a compressed scale, which finds the size of a root within a few steps."""
     compressed = (_compressed(low) + _compressed(high)) / 2
-    is_narrow = high - low < 1 + jnp.minimum(abs(low), abs(high))
+    is_narrow = high - low < 1 + jnp.minimum(jnp.abs(low), jnp.abs(high))
     return jnp.where(is_narrow, (low + high) / 2, jnp.sign(compressed) * ((1 + abs(compressed)) ** 8 - 1))
 
 
-def find_root(function: Callable[[Array], Array], start: Array, lower: Array, upper: Array) -> Root:
+def find_root(function: Callable[[Array], Array], start: Real, lower: Real, upper: Real) -> Root:
     """The root of an elementwise increasing function between two bounds, by Newton steps with bisection.
 
     The result carries no derivative: see `differentiable_root`. A NaN value counts as lying on the far side
@@ -59,10 +60,10 @@ def find_root(function: Callable[[Array], Array], start: Array, lower: Array, up
         is_above = jnp.where(jnp.isnan(value), t > start, value > 0)
         low, high = jnp.where(is_above, now.low, t), jnp.where(is_above, t, now.high)
         newton = t - value / slope
-        is_shrinking = abs(newton - t) <= abs(now.last_step) / 2
+        is_shrinking = jnp.abs(newton - t) <= jnp.abs(now.last_step) / 2
         is_useful = (newton >= low) & (newton <= high) & is_shrinking & jnp.isfinite(slope)
         step = jnp.where(now.is_done, 0, jnp.where(is_useful, newton, _middle(low, high)) - t)
-        rounding = jnp.finfo(t.dtype).eps * (1 + abs(t))
+        rounding = jnp.finfo(t.dtype).eps * (1 + jnp.abs(t))
         is_tiny = abs(step) <= jnp.where(is_useful, _LAST_NEWTON_STEP, _LAST_BISECTION) * rounding
         return _Bracket(Root(t + step, value, slope), low, high, step, now.is_done | is_tiny, now.steps + 1)
 

@@ -1,21 +1,26 @@
 """A solver's step as a program of its own. It holds no formula, so it is compiled once for all of them."""
 
-import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, Int
 
+from gexp_jax.numerics.arrays import Array, Flags, Points
 from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.compiler.derivatives import Expansion
-from gexp_jax.numerics.pytree import Array, array_module
+from gexp_jax.numerics.pytree import array_module
 from gexp_jax.numerics.solvers.box import Box
 from gexp_jax.numerics.solvers.newton import Lanes
 
-LANES_IN_STEP = 32
+Packed: TypeAlias = Float[Array, "fields lanes"]
+"""All the arrays of a record in one matrix."""
+Count: TypeAlias = Int[Array, ""]
+
+_LANES_IN_STEP = 32  # their states fit a CPU's first cache
 
 
 class Packing(NamedTuple):
@@ -35,16 +40,20 @@ class Packing(NamedTuple):
     def height(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def pack(self, tree: Any) -> Array:
+    def pack(self, tree: Any) -> Packed:
         xp, leaves = array_module(tree), jax.tree.leaves(tree)
         rows = [leaf.reshape(math.prod(shape), -1) for leaf, shape in zip(leaves, self.shapes)]
         return xp.concatenate(rows, dtype=jnp.result_type(float))
 
-    def unpack(self, matrix: Array, lanes: tuple[int, ...]) -> Any:
-        ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
-        leaves = [matrix[slice(*own)].reshape((*shape, *lanes)) for own, shape in zip(ends, self.shapes)]
-        typed = [leaf != 0 if is_flag else leaf for leaf, is_flag in zip(leaves, self.are_flags)]
-        return jax.tree.unflatten(self.structure, typed)
+    def unpack(self, matrix: Packed, lanes: tuple[int, ...]) -> Any:
+        leaves, first = [], 0
+        for shape, is_flag in zip(self.shapes, self.are_flags):
+            leaf = matrix[first : first + math.prod(shape)].reshape((*shape, *lanes))
+            if is_flag:
+                leaf = leaf != 0
+            leaves.append(leaf)
+            first += math.prod(shape)
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 def expansion_packing(dimension: int, order: int) -> Packing:
@@ -54,8 +63,8 @@ def expansion_packing(dimension: int, order: int) -> Packing:
 class Request(NamedTuple):
     """A solver's state, with what its driver must know of it. Packed, these come first."""
 
-    finished: Array
-    trial: Array
+    finished: Flags
+    trial: Points
     state: Lanes
 
     @classmethod
@@ -65,33 +74,33 @@ class Request(NamedTuple):
 
 def have_finished(requests: np.ndarray) -> np.ndarray:
     """For packed requests, one in each row."""
-    return requests[:, 0] != 0  # type: ignore[no-any-return]
+    return requests[:, 0] != 0
 
 
 def trial_points(requests: np.ndarray, box: Box) -> np.ndarray:
     """Of packed requests, one in each row, the points that they ask about, one in each column."""
-    return np.ascontiguousarray(requests[:, 1 : 1 + len(box.lowest)].T)
+    return np.ascontiguousarray(requests[:, 1 : 1 + box.dimension].T)
 
 
 def step(box: Box, requests: Array, expansions: Array, *, packing: Packing, order: int) -> Array:
     """The next requests, one in each row, from the expansions that answer these, one in each column."""
     lanes = (len(requests),)
-    expansion = expansion_packing(len(box.lowest), order).unpack(expansions, lanes)
+    expansion = expansion_packing(box.dimension, order).unpack(expansions, lanes)
     state = packing.unpack(requests.T, lanes).state
     return packing.pack(Request.of(state.advance(expansion, box), box)).T
 
 
 @compiled("packing", "order", moderate=always)
 def compiled_step(
-    box: Box, requests: Array, expansions: Array, count: Array, *, packing: Packing, order: int
+    box: Box, requests: Array, expansions: Array, count: Count, *, packing: Packing, order: int
 ) -> Array:
     """`step` for the first `count` lanes."""
 
-    def fill(index: Array, results: Array) -> Array:
-        first = index * LANES_IN_STEP
-        own_requests = lax.dynamic_slice_in_dim(requests, first, LANES_IN_STEP, 0)
-        own_expansions = lax.dynamic_slice_in_dim(expansions, first, LANES_IN_STEP, 1)
-        stepped = step(box, own_requests, own_expansions, packing=packing, order=order)
+    def fill(index: Count, results: Array) -> Array:
+        first = index * _LANES_IN_STEP
+        block = lax.dynamic_slice_in_dim(requests, first, _LANES_IN_STEP, 0)
+        answers = lax.dynamic_slice_in_dim(expansions, first, _LANES_IN_STEP, 1)
+        stepped = step(box, block, answers, packing=packing, order=order)
         return lax.dynamic_update_slice_in_dim(results, stepped, first, 0)
 
-    return lax.fori_loop(0, (count + LANES_IN_STEP - 1) // LANES_IN_STEP, fill, jnp.zeros_like(requests))
+    return lax.fori_loop(0, (count + _LANES_IN_STEP - 1) // _LANES_IN_STEP, fill, jnp.zeros_like(requests))

@@ -21,9 +21,9 @@ from gexp_jax.model.priors.prior import Prior
 from gexp_jax.model.regression.simulation import simulate_units
 from gexp_jax.model.targets.prediction import Prediction
 from gexp_jax.model.targets.target import Target
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.blocks import block_size, map_blocks
 from gexp_jax.numerics.compiler.compilation import always, compiled
-from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.space import Space
 from gexp_jax.studies.design.cells import Cell, describe_scheme
 from gexp_jax.studies.design.procedure import Procedure
@@ -39,12 +39,12 @@ def stream(seed: int, cell: Cell, purpose: str) -> np.ndarray:
     return np.frombuffer(digest[:8], "<u4").astype(np.uint32)
 
 
-def _key(data: Array, index: Array) -> Array:
-    return jax.random.fold_in(jax.random.wrap_key_data(data, impl="threefry2x32"), index)
+def _key(data: Array, index: Array | int) -> jax.Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(data), impl="threefry2x32"), index)
 
 
 @compiled()
-def replicate_keys(data: Array, indices: Array) -> Array:
+def replicate_keys(data: Array, indices: Array) -> jax.Array:
     """A stream's key for each replicate."""
     return jax.vmap(functools.partial(_key, data))(indices)
 
@@ -54,7 +54,9 @@ def _generate(generator: Any, simulator: Simulator, lifetimes: bool, params: Any
     is_complete, n = simulator.source == Complete(), simulator.n
     if not callable(generator):
         rows = draw_test(simulator, generator, params, key)
-        return Sample.of_rows(rows) if lifetimes or not is_complete else rows["exact"].time
+        if is_complete and not lifetimes:
+            return rows["exact"].time
+        return Sample.of_rows(rows)
     if not is_complete:
         raise SpecificationError(
             "A function cannot be combined with a scheme: let it return a censored Sample."
@@ -68,22 +70,33 @@ def _generate(generator: Any, simulator: Simulator, lifetimes: bool, params: Any
             f"It must take (key, n, {', '.join(params)}), and use jax.random and jax.numpy. It raised "
             f"{type(error).__name__}: {''.join(str(error).splitlines()[:1])}"
         ) from error
-    return Sample(data) if lifetimes and not isinstance(data, Sample) else data
+    if lifetimes and not isinstance(data, Sample):
+        return Sample(data)
+    return data
 
 
 def _padded(sample: Sample, layout: Layout) -> Sample:
-    absent = lambda: Rows(sample.rows["exact"].time[:1], jnp.zeros(1))
-    rows = {kind: (sample.rows.get(kind) or absent()).padded(length) for kind, length in layout}
+    absent = Rows(sample.rows["exact"].time[:1], jnp.zeros(1))
+    rows = {kind: sample.rows.get(kind, absent).padded(length) for kind, length in layout}
     return Sample.of_rows(rows, sample.scheme)
+
+
+def _first_units(sample: Sample, size: Array) -> Sample:
+    """A complete sample in which only so many units count."""
+    times = sample.rows["exact"].time
+    is_counted = jnp.arange(len(times)) < size
+    return Sample.of_rows(
+        {"exact": Rows(jnp.where(is_counted, times, times[0]), is_counted.astype(times.dtype))}
+    )
 
 
 @compiled("generator", "lifetimes", "layout", "drawn", moderate=always)
 def _draw(
     streams: Array,
     indices: Array,
-    given: Mapping[str, Array],
+    given: Mapping[str, Real],
     prior: Prior | None,
-    size: Array,
+    size: Array | None,
     simulator: Simulator,
     *,
     generator: Any,
@@ -92,37 +105,35 @@ def _draw(
     drawn: Space | None,
 ) -> tuple[Any, dict[str, Array]]:
     """If `size` is given, only that many of the n units count."""
-    n = simulator.n
 
-    def one(keys: tuple[Array, Array]) -> tuple[Any, dict[str, Array]]:
-        truth = {} if prior is None or drawn is None else prior.sample(keys[1], drawn)
-        data = _generate(generator, simulator, lifetimes, {**given, **truth}, keys[0])
+    def one(index: Array) -> tuple[Any, dict[str, Array]]:
+        truth = {}
+        if prior is not None and drawn is not None:
+            truth = prior.sample(_key(streams[1], index), drawn)
+        data = _generate(generator, simulator, lifetimes, {**given, **truth}, _key(streams[0], index))
         if size is not None:
-            counted, times = jnp.arange(n) < size, data.rows["exact"].time
-            data = Sample.of_rows(
-                {"exact": Rows(jnp.where(counted, times, times[0]), counted.astype(times.dtype))}
-            )
-        return data if layout is None else _padded(data, layout), truth
+            data = _first_units(data, size)
+        if layout is not None:
+            data = _padded(data, layout)
+        return data, truth
 
     # With this setting, which is JAX's default, a key's first uniforms do not depend on how many follow.
     with jax.threefry_partitionable(True):
-        keys = (
-            replicate_keys(streams[0], indices),
-            None if prior is None else replicate_keys(streams[1], indices),
-        )
-        return map_blocks(jax.vmap(one), keys, 2 * block_size(n))
+        return map_blocks(jax.vmap(one), indices, 2 * block_size(simulator.n))
 
 
 def _settings(procedure: Procedure) -> dict[str, Any]:
-    generator = procedure.generator
-    return {
-        "generator": generator.definition if isinstance(generator, Family) else generator,
-        "lifetimes": isinstance(procedure.family, Family),
-    }
+    generator: Any = procedure.generator
+    if isinstance(generator, Family):
+        generator = generator.definition
+    return {"generator": generator, "lifetimes": isinstance(procedure.family, Family)}
 
 
 def _drawn_space(procedure: Procedure, cell: Cell) -> Space | None:
-    return None if cell.truth_prior is None else procedure.source.full_space.without(cell.truth)
+    """The parameters whose true values are drawn from a prior."""
+    if cell.truth_prior is None:
+        return None
+    return procedure.source.full_space.without(cell.truth)
 
 
 @compiled("drawn")
@@ -133,16 +144,13 @@ def _draw_truth(prior: Prior, keys: Array, *, drawn: Space) -> dict[str, Array]:
 def _draw_units(
     procedure: Procedure, units: Units, cell: Cell, streams: Array, indices: np.ndarray
 ) -> tuple[Batch, Any]:
-    space, own = _drawn_space(procedure, cell), stream(procedure.seed, cell, "covariates")
-    truth = (
-        {}
-        if space is None or cell.truth_prior is None
-        else _draw_truth(cell.truth_prior, replicate_keys(streams[1], indices), drawn=space)
-    )
-    table = units.table(cell.n, ([*own, index] for index in indices))
-    return simulate_units(
-        procedure.source, {**cell.truth, **truth}, table, cell.scheme, replicate_keys(streams[0], indices), 1
-    ), truth
+    space, truth = _drawn_space(procedure, cell), {}
+    if space is not None and cell.truth_prior is not None:
+        truth = _draw_truth(cell.truth_prior, replicate_keys(streams[1], indices), drawn=space)
+    covariate_stream = stream(procedure.seed, cell, "covariates")
+    table = units.table(cell.n, ([*covariate_stream, index] for index in indices))
+    keys = replicate_keys(streams[0], indices)
+    return simulate_units(procedure.source, {**cell.truth, **truth}, table, cell.scheme, keys, 1), truth
 
 
 def draw(procedure: Procedure, cell: Cell, indices: np.ndarray, layout: Layout | None) -> tuple[Batch, Any]:
@@ -152,7 +160,11 @@ def draw(procedure: Procedure, cell: Cell, indices: np.ndarray, layout: Layout |
         return _draw_units(procedure, procedure.units, cell, streams, indices.astype(np.uint32))
     n, size = cell.n, None
     if layout is not None and len(layout) == 1 and cell.scheme == Complete():
-        n, size, layout = layout[0][1], np.int32(n), None  # the size is data, so all sizes share this code
+        n, size, layout = (
+            layout[0][1],
+            np.array(n, np.int32),
+            None,
+        )  # the size is data, so all sizes share this code
     data, truth = _draw(
         streams,
         indices.astype(np.uint32),
@@ -164,8 +176,9 @@ def draw(procedure: Procedure, cell: Cell, indices: np.ndarray, layout: Layout |
         drawn=_drawn_space(procedure, cell),
         **_settings(procedure),
     )
-    is_schemes = isinstance(data, Sample) and not callable(procedure.generator)
-    return Batch(Sample.of_rows(data.rows, cell.scheme) if is_schemes else data), truth
+    if isinstance(data, Sample) and not callable(procedure.generator):
+        data = Sample.of_rows(data.rows, cell.scheme)
+    return Batch(data), truth
 
 
 def one_replicate(procedure: Procedure, cell: Cell, index: int) -> tuple[Any, dict[str, float]]:
@@ -176,7 +189,9 @@ def one_replicate(procedure: Procedure, cell: Cell, index: int) -> tuple[Any, di
 
 @functools.lru_cache(maxsize=1024)
 def _shapes(generator: Any, lifetimes: bool, scheme: Scheme, n: int, names: tuple[str, ...]) -> Any:
-    one = lambda simulator, params, data: _generate(generator, simulator, lifetimes, params, _key(data, 0))
+    def one(simulator: Simulator, params: Mapping[str, Real], key_data: Array) -> Any:
+        return _generate(generator, simulator, lifetimes, params, _key(key_data, 0))
+
     return jax.eval_shape(one, scheme._simulator(n), dict.fromkeys(names, 0.5), np.zeros(2, np.uint32))
 
 
@@ -196,34 +211,39 @@ def shapes(procedure: Procedure, cell: Cell) -> Any:
 
 def scheme_of_generator(procedure: Procedure, cell: Cell) -> dict[str, Any] | None:
     """How a user's function censors its samples, if it does."""
-    if not callable(procedure.generator) or not isinstance(sample := shapes(procedure, cell), Sample):
+    if not callable(procedure.generator):
+        return None
+    sample = shapes(procedure, cell)
+    if not isinstance(sample, Sample):
         return None
     if sample.scheme is not None:
         return describe_scheme(sample.scheme)
-    is_complete = set(sample.rows) == {"exact"} and not sample.is_truncated
-    return None if is_complete else {"kind": "generated", "by": procedure.describe()["generator"]}
+    if set(sample.rows) == {"exact"} and not sample.is_truncated:
+        return None
+    return {"kind": "generated", "by": procedure.describe()["generator"]}
 
 
 @compiled()
 def _future(
     target: Prediction, likelihood: Any, source: Any, params: Mapping[str, Array], keys: Array
 ) -> Array:
-    one = lambda data, own, key: target._on(likelihood.with_data(data, batched=False)).draw(source, own, key)
+    def one(data: Any, truth: Mapping[str, Array], key: Array) -> Array:
+        return target._on(likelihood.with_data(data, batched=False)).draw(source, truth, key)
+
     return jax.vmap(one)(likelihood.data, params, keys)
 
 
 def future_failures(
     procedure: Procedure, cell: Cell, batch: Batch, params: Mapping[str, Array], indices: Array
-) -> dict[str, Array]:
+) -> dict[str, np.ndarray]:
     """The time that each prediction aims at, drawn for each replicate."""
-    keys = lambda label: replicate_keys(stream(procedure.seed, cell, f"future/{label}"), indices)
-    return {
-        label: np.asarray(
-            _future(target, bind(procedure.family, batch)[0], procedure.source, params, keys(label))
-        )
-        for label, target in procedure.targets.items()
-        if isinstance(target, Prediction)
-    }
+    failures = {}
+    for label, target in procedure.targets.items():
+        if isinstance(target, Prediction):
+            keys = replicate_keys(stream(procedure.seed, cell, f"future/{label}"), indices)
+            likelihood = bind(procedure.family, batch)[0]
+            failures[label] = np.asarray(_future(target, likelihood, procedure.source, params, keys))
+    return failures
 
 
 def verify_truth(procedure: Procedure, cell: Cell) -> None:
@@ -250,18 +270,16 @@ def _lifetime_truths(
     return map_blocks(jax.vmap(lambda point: [value(target, point) for target in targets]), params, 64)
 
 
-def true_values(procedure: Procedure, params: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def true_values(procedure: Procedure, params: Mapping[str, Array]) -> dict[str, np.ndarray]:
     """Each target's true values, at arrays of true parameters; NaN for a target that has none."""
     missing = np.full(len(next(iter(params.values()))), np.nan)
-    values = {
-        label: np.asarray(params[label]) if label in procedure.shared else missing
-        for label in procedure.targets
-    }
-    if derived := {label: t for label, t in procedure.targets.items() if t.kind in ("lifetime", "function")}:
+    values = dict.fromkeys(procedure.targets, missing)
+    values |= {label: np.asarray(params[label]) for label in values if label in procedure.shared}
+    derived = {label: t for label, t in procedure.targets.items() if t.kind in ("lifetime", "function")}
+    if derived:
         source = procedure.source
-        own = {name: params[name] for name in source.full_space.names}
-        found = _lifetime_truths(
-            source, procedure.family, own, list(derived.values()), shared=procedure.shared
-        )
+        point = {name: params[name] for name in source.full_space.names}
+        targets = list(derived.values())
+        found = _lifetime_truths(source, procedure.family, point, targets, shared=procedure.shared)
         values.update(zip(derived, map(np.asarray, found)))
     return values

@@ -6,15 +6,17 @@ import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
+from gexp_jax.numerics.pytree import host
 from gexp_jax.progress import task
 from gexp_jax.status import warn
 from gexp_jax.studies.design.cells import Cell
 from gexp_jax.studies.design.design import Design
 from gexp_jax.studies.design.procedure import Procedure
 from gexp_jax.studies.run.cell_check import Findings, check_cell
-from gexp_jax.studies.run.estimating import Columns, FittedChunk, run_block
+from gexp_jax.studies.run.columns import Columns
+from gexp_jax.studies.run.estimating import FittedChunk, run_block
 from gexp_jax.studies.run.planning import Plan
 from gexp_jax.studies.run.searching import audits_of
 from gexp_jax.studies.run.workers import Cluster, Local
@@ -25,6 +27,7 @@ from gexp_jax.studies.summary.study_result import StudyResult, Summaries
 from gexp_jax.studies.summary.tally import Scoring, Tallies, tally
 
 _MOST_KEPT = 2**25  # bytes of estimates that a study without a directory holds on to
+_DIFFERING_SHARE = 0.02  # of a chunk: another release of a library may tip a few close searches
 
 
 def _in_order(
@@ -46,7 +49,18 @@ def _first_block(
     """A cell's first block, and the existence check on the replicates that it has just fitted."""
     first: list[FittedChunk] = []
     columns = run_block(procedure, cell, plan, 0, stop, first.append)
-    return columns, check_cell(procedure, cell, plan, checked, first[0] if checked <= stop else None)
+    if checked > stop:
+        return columns, check_cell(procedure, cell, plan, checked)
+    return columns, check_cell(procedure, cell, plan, checked, first[0])
+
+
+class _Block(NamedTuple):
+    """A block of the cell with this index."""
+
+    cell_index: int
+    columns: Columns
+    is_new: bool  # computed now, and not read from the store
+    tallies: Tallies
 
 
 class Run:
@@ -55,13 +69,17 @@ class Run:
     def __init__(
         self, design: Design, plans: Sequence[Plan], workers: Local | Cluster, store: Store | None
     ) -> None:
-        self.design, self.plans, self.workers, self.store = design, list(plans), workers, store
+        self.design = design
+        self.plans = list(plans)
+        self.workers = workers
+        self.store = store
         procedure = design.procedure
         self.scoring = Scoring(procedure.estimators, procedure.losses, design.keep)
         self.manifest: Manifest = {}
         self._pool = ThreadPoolExecutor(workers.threads)
         self._kept: dict[int, list[Columns]] = {}
-        self._kept_bytes, self._recording = 0, threading.Lock()
+        self._kept_bytes = 0
+        self._recording = threading.Lock()
         self._findings: dict[int, Findings] = {}
 
     def _compute(self, index: int, start: int, stop: int) -> Columns:
@@ -87,42 +105,64 @@ class Run:
             return
 
         def compare(index: int, cell: Manifest, start: int) -> None:
-            if (part := store.read_part(cell["id"], start, quiet=True)) is None:
+            part = store.read_part(cell["id"], start, quiet=True)
+            if part is None:
                 return
-            count = min(len(part["replicate"]), cell["block"] if changes.code else self.plans[index].chunk)
-            fresh = self._compute(index, start, start + count)
-            if (where := manifests.first_disagreement(part, fresh, 0 if changes.code else 0.02)) is not None:
+            most, allowed_share = self.plans[index].chunk, _DIFFERING_SHARE
+            if changes.code:
+                most, allowed_share = cell["block"], 0
+            fresh = host(self._compute(index, start, start + min(len(part["replicate"]), most)))
+            where = manifests.first_disagreement(part, fresh, allowed_share)
+            if where is not None:
                 raise manifests.stale(store.path, cell, where, changes)
 
-        starts = lambda cell: store.starts(cell["id"])[: None if changes.code else 1]
-        jobs = [(i, cell, start) for i, cell in enumerate(manifest["cells"]) for start in starts(cell)]
+        jobs = []
+        for index, cell in enumerate(manifest["cells"]):
+            starts = store.starts(cell["id"])
+            if not changes.code:
+                starts = starts[:1]
+            jobs += [(index, cell, start) for start in starts]
         with task("checking the stored run", len(jobs), "blocks", shown=progress) as work:
             for _ in _in_order(self._pool, compare, jobs, self.workers.threads):
                 work.advance()
 
-    def _block(self, index: int, start: int, cell: Manifest) -> tuple[int, Columns, bool, Tallies]:
-        """The cell's index, its estimates, whether they were computed now, and their tallies."""
+    def _new_columns(self, index: int, start: int, count: int, cell: Manifest) -> Columns:
+        checked = self._to_check(cell)
+        if start or not checked:
+            return self._compute(index, start, start + count)
+        arguments = self.design.cells[index], self.plans[index], count, checked
+        columns, self._findings[index] = self.workers.call(_first_block, *arguments)
+        return columns
+
+    def _stored_columns(self, start: int, count: int, cell: Manifest) -> Columns | None:
+        """None unless the store has all these replicates."""
+        if self.store is None:
+            return None
+        columns = self.store.read_part(cell["id"], start)
+        if columns is None or len(columns["replicate"]) < count:
+            return None
+        return {name: values[:count] for name, values in columns.items()}
+
+    def _block(self, index: int, start: int, cell: Manifest) -> _Block:
         count = min(cell["block"], self.design.replicates - start)
-        columns = self.store.read_part(cell["id"], start) if self.store else None
-        computed = columns is None or len(columns["replicate"]) < count
-        if columns is None or computed:
-            if not start and (checked := self._to_check(cell)):
-                own = self.design.cells[index], self.plans[index]
-                columns, self._findings[index] = self.workers.call(_first_block, *own, count, checked)
-            else:
-                columns = self._compute(index, start, start + count)
-            if self.store:
-                self._record_workers(self.store)
-                self._record_search(self.store)
-                self.store.write_part(cell["id"], columns)
-        wanted = {name: values[:count] for name, values in columns.items()}
-        return index, wanted, computed, tally(self.scoring, wanted, cell["true_values"])
+        columns = self._stored_columns(start, count, cell)
+        is_new = columns is None
+        if columns is None:
+            columns = self._new_columns(index, start, count, cell)
+        if is_new and self.store is not None:
+            self._record_workers(self.store)
+            self._record_search(self.store)
+            self.store.write_part(cell["id"], host(columns))
+        return _Block(index, columns, is_new, tally(self.scoring, columns, cell["true_values"]))
 
     def _record_workers(self, store: Store | None) -> None:
-        if new := [own for own in self.workers.environments if own not in self.manifest["workers"]]:
-            self.manifest = {**self.manifest, "workers": self.manifest["workers"] + new}
-            if store:
-                store.promise_manifest(self.manifest)
+        known = self.manifest["workers"]
+        new = [environment for environment in self.workers.environments if environment not in known]
+        if not new:
+            return
+        self.manifest = {**self.manifest, "workers": known + new}
+        if store is not None:
+            store.promise_manifest(self.manifest)
 
     def _record_search(self, store: Store) -> None:
         """Before today's estimates join those of an earlier search. Where there is one peak, all agree."""
@@ -142,14 +182,19 @@ class Run:
         return {**cell, "audits": self.workers.call(audits_of, self.design.cells[index], self.plans[index])}
 
     def _to_check(self, cell: Manifest) -> int:
-        count = min(self.design.check, self.design.replicates) if self.design.procedure.bayesian else 0
-        return 0 if count == cell["checked"] else count
+        """On how many replicates the existence check has yet to run."""
+        count = min(self.design.check, self.design.replicates)
+        if not self.design.procedure.bayesian or count == cell["checked"]:
+            return 0
+        return count
 
     def _check(self, index: int, cell: Manifest) -> Manifest:
         """The cell with its findings. Only one whose first block was read from the store has none yet."""
-        if not (count := self._to_check(cell)):
+        count = self._to_check(cell)
+        if not count:
             return cell
-        if (findings := self._findings.get(index)) is None:
+        findings = self._findings.get(index)
+        if findings is None:
             findings = self.workers.call(check_cell, self.design.cells[index], self.plans[index], count)
         return {**cell, "checked": count, "findings": findings}
 
@@ -160,10 +205,10 @@ class Run:
         )
         summaries = Summaries(self.scoring, cells)
         with task("study", replicates * len(cells), "replicates", shown=progress) as work:
-            for index, columns, computed, tallies in _in_order(self._pool, self._block, jobs, 2 * threads):
-                summaries.add(index, tallies)
-                self._keep(index, columns)
-                work.advance(len(columns["replicate"]), computed)
+            for block in _in_order(self._pool, self._block, jobs, 2 * threads):
+                summaries.add(block.cell_index, block.tallies)
+                self._keep(block.cell_index, block.columns)
+                work.advance(len(block.columns["replicate"]), block.is_new)
             checked = list(_in_order(self._pool, self._check, enumerate(cells), threads))
             checked = list(_in_order(self._pool, self._with_audits, enumerate(checked), threads))
         self._record_workers(None)
@@ -173,7 +218,7 @@ class Run:
     def _keep(self, index: int, columns: Columns) -> None:
         self._kept_bytes += sum(values.nbytes for values in columns.values())
         if not self.store and self._kept_bytes <= _MOST_KEPT:
-            self._kept.setdefault(index, []).append(columns)
+            self._kept.setdefault(index, []).append(host(columns))
         else:
             self._kept.clear()
 
@@ -198,14 +243,16 @@ class Run:
             summaries = self._simulate(progress)
             if store and any(value != (stored or {}).get(key) for key, value in self.manifest.items()):
                 store.write_manifest(self.manifest)
-        parts = None if store else functools.partial(_parts_of, self.design, self.plans, self._kept)
-        return summaries.result(self.manifest, self.design, None if store is None else store.path, parts)
+        if store is not None:
+            return summaries.result(self.manifest, self.design, store.path, None)
+        parts = functools.partial(_parts_of, self.design, self.plans, self._kept)
+        return summaries.result(self.manifest, self.design, None, parts)
 
 
 def _parts_of(
     design: Design, plans: Sequence[Plan], kept: Mapping[int, list[Columns]], cell: int
-) -> list[Columns]:
+) -> list[Any]:
     """A cell's estimates, computed again if the study was too large to keep them."""
-    return kept.get(cell) or [
-        run_block(design.procedure, design.cells[cell], plans[cell], 0, design.replicates)
-    ]
+    if cell in kept:
+        return kept[cell]
+    return [host(run_block(design.procedure, design.cells[cell], plans[cell], 0, design.replicates))]

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from gexp_jax.data.batch import Batch
-from gexp_jax.inference.maximum.maximisation import learns_its_starts, lesson_from
 from gexp_jax.inference.maximum.per_replicate import joined, rows_of
-from gexp_jax.inference.maximum.pilot import LARGEST_PILOT, Lesson
+from gexp_jax.inference.maximum.pilot import LARGEST_PILOT, Lesson, lesson_from
+from gexp_jax.inference.maximum.strategy import learns_its_starts
+from gexp_jax.numerics.arrays import Real
 from gexp_jax.studies.design import drawing
 from gexp_jax.studies.design.cells import Cell
 from gexp_jax.studies.design.estimators import ChosenMethod
@@ -31,7 +32,8 @@ class _Learning:
     """One lesson. A second thread that needs it waits for the first."""
 
     def __init__(self) -> None:
-        self.lock, self.is_done = threading.Lock(), False
+        self.lock = threading.Lock()
+        self.is_done = False
         self.lesson: Lesson | None = None
 
 
@@ -39,9 +41,7 @@ _learning: weakref.WeakKeyDictionary[Procedure, dict[Hashable, _Learning]] = wea
 _last_pilot: weakref.WeakKeyDictionary[Procedure, tuple[Hashable, Batch]] = weakref.WeakKeyDictionary()
 
 
-def starting_values(
-    procedure: Procedure, chosen: ChosenMethod, truth: Mapping[str, np.ndarray]
-) -> dict[str, Any]:
+def starting_values(procedure: Procedure, chosen: ChosenMethod, truth: Mapping[str, Real]) -> dict[str, Any]:
     """The true values, unless the method has its own. A fitted parameter may have neither."""
     shared = {name: truth[name] for name in procedure.family.parameters if name in procedure.shared}
     return {**shared, **(chosen.options.get("start") or {})}
@@ -49,9 +49,9 @@ def starting_values(
 
 def _pilot_of(procedure: Procedure, cell: Cell, plan: Plan) -> Batch:
     """Drawn in chunks like any other replicates, so that it needs no program of its own."""
-    last = _last_pilot.get(procedure)
-    if last is not None and last[0] == (cell.id, plan.layout):
-        return last[1]
+    key, pilot = _last_pilot.get(procedure, (None, None))
+    if pilot is not None and key == (cell.id, plan.layout):
+        return pilot
     chunks = np.resize(_PILOT_INDICES, (math.ceil(LARGEST_PILOT / plan.chunk), plan.chunk))
     batches = [drawing.draw(procedure, cell, indices, plan.layout)[0] for indices in chunks]
     pilot = Batch(rows_of(joined([batch.data for batch in batches]), slice(LARGEST_PILOT)))
@@ -59,27 +59,36 @@ def _pilot_of(procedure: Procedure, cell: Cell, plan: Plan) -> Batch:
     return pilot
 
 
+def _learn(
+    procedure: Procedure, cell: Cell, plan: Plan, chosen: ChosenMethod, prior: str | None
+) -> Lesson | None:
+    method = chosen.method
+    arguments = {**method.with_defaults({}), **chosen.options, "prior": None}
+    if prior is not None:
+        arguments["prior"] = procedure.priors[prior]
+    objective = method.objective(procedure.family, _pilot_of(procedure, cell, plan), arguments)
+    if not learns_its_starts(objective):
+        return None
+    if method.built_in:
+        return lesson_from(objective, chosen.options.get("start"))
+    return lesson_from(objective)
+
+
 def lesson_of(
     procedure: Procedure, cell: Cell, plan: Plan, chosen: ChosenMethod, prior: str | None
 ) -> Lesson | None:
     """None if the method's search needs no pilot. Methods that maximise the same thing share one."""
     method, options = chosen.method, chosen.options
-    kind = (options.get("kind"), options.get("positions")) if method.has_other_criterion else None
-    start = options.get("start")
-    used_prior = prior if method.maximises_posterior else None
-    key = cell.id, plan.layout, method.objective, kind, used_prior, repr(start)
+    if not method.maximises_posterior:
+        prior = None
+    variant = None
+    if method.has_other_criterion:
+        variant = options.get("kind"), options.get("positions")
+    key = cell.id, plan.layout, method.objective, variant, prior, repr(options.get("start"))
     learning = _learning.setdefault(procedure, {}).setdefault(key, _Learning())
-    with learning.lock:
+    with learning.lock, plan.on_cpu() as cpu_plan:
         if not learning.is_done:
-            pilot = _pilot_of(procedure, cell, plan)
-            arguments = {
-                **method.with_defaults({}),
-                **options,
-                "prior": procedure.priors.get(used_prior or ""),
-            }
-            objective = method.objective(procedure.family, pilot, arguments)
-            if learns_its_starts(objective):
-                learning.lesson = lesson_from(objective, start if method.built_in else None)
+            learning.lesson = _learn(procedure, cell, cpu_plan, chosen, prior)
             learning.is_done = True
     return learning.lesson
 
@@ -87,9 +96,9 @@ def lesson_of(
 def audits_of(procedure: Procedure, cell: Cell, plan: Plan) -> Audits:
     audits = {}
     for chosen, prior in procedure.analyses():
-        lesson = (
-            lesson_of(procedure, cell, plan, chosen, prior) if chosen.has_pilot(procedure.family) else None
-        )
+        if not chosen.has_pilot(procedure.family):
+            continue
+        lesson = lesson_of(procedure, cell, plan, chosen, prior)
         if lesson is not None:
             audits[f"{chosen.label}|{prior or ''}"] = lesson.audit._asdict()
     return audits

@@ -9,6 +9,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 import jax
+import numpy as np
 
 from gexp_jax.errors import SpecificationError
 from gexp_jax.numerics import devices
@@ -19,6 +20,7 @@ from gexp_jax.studies.design.procedure import Procedure
 from gexp_jax.studies.storage.provenance import Versions, differences, versions
 
 _MOST_THREADS = 1024
+_FEWEST_WAITING_TASKS = 64
 _MUST_MATCH = ("gexp_jax", "gexp_jax_code", "jax", "jaxlib", "blackjax", "numpyro", "optax", "float64")
 
 
@@ -41,6 +43,12 @@ class _Devices:
                 self.tasks[device] -= 1
 
 
+def _usual_threads(device: Device) -> int:
+    if device.kind == "cpu":
+        return max(devices.cores(), device.number)
+    return 2 * device.number  # the second thread stores one block while the next is computed
+
+
 class Local:
     """Threads are enough: compiled code and NumPy release the interpreter's lock."""
 
@@ -49,11 +57,9 @@ class Local:
         # JAX keeps the caller's choices of device and precision for the caller's thread alone.
         self.device, self._devices, self._float64 = devices.describe(), _Devices(), jax.enable_x64.value
         self.environments: list[Versions] = []
-        # A second thread for each accelerator summarises one block while the next is computed.
-        usual = (
-            max(devices.cores(), self.device.number) if self.device.kind == "cpu" else 2 * self.device.number
-        )
-        self.threads = usual if workers is None else whole_number(workers, "workers", most=_MOST_THREADS)
+        self.threads = _usual_threads(self.device)
+        if workers is not None:
+            self.threads = whole_number(workers, "workers", most=_MOST_THREADS)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(procedure, *arguments)`, which gives up at its next step once the run is cancelled."""
@@ -81,17 +87,25 @@ def _introduce() -> tuple[Versions, Device]:
 
 
 def _require_alike(theirs: Versions, ours: Versions) -> None:
-    if found := differences(ours, theirs, _MUST_MATCH):
+    found = differences(ours, theirs, _MUST_MATCH)
+    if found:
         raise SpecificationError(
             f"A Dask worker differs from this process ({'; '.join(found)}), so its estimates could differ "
             "too. Start the workers from the same installation, and with the same JAX_ENABLE_X64."
         )
 
 
+def _off_the_device(leaf: object) -> object:
+    if isinstance(leaf, jax.Array):
+        return np.asarray(leaf)
+    return leaf
+
+
 def _on_worker(function: Callable[..., Any], ours: Versions, payload: bytes, *arguments: Any) -> Any:
     _require_alike(versions(), ours)  # a worker may join at any time
     with _worker_devices().take():
-        return function(_unpickled(payload), *arguments), versions()
+        result = function(_unpickled(payload), *arguments)
+    return jax.tree.map(_off_the_device, result), versions()
 
 
 class Cluster:
@@ -108,13 +122,17 @@ class Cluster:
         with task("waiting for a Dask worker"):
             met = [self._result(_introduce, "introduce")]
         with self._explaining():
-            met = list(client.run(_introduce).values()) or met
+            everyone = list(client.run(_introduce).values())
+        if everyone:  # the worker that answered may have left again
+            met = everyone
         for theirs, _ in met:
             _require_alike(theirs, self._ours)
         kinds, memories, numbers = zip(*(device for _, device in met))
-        self.device = Device("cpu" if "cpu" in kinds else kinds[0], min(memories), sum(numbers))
+        self.device = Device(kinds[0], min(memories), sum(numbers))
+        if "cpu" in kinds:  # a plan for a CPU suits any worker
+            self.device = self.device._replace(kind="cpu")
         # Workers that a batch queue has yet to start must find tasks waiting.
-        self.threads = min(max(64, 2 * sum(client.nthreads().values())), _MOST_THREADS)
+        self.threads = min(max(_FEWEST_WAITING_TASKS, 2 * sum(client.nthreads().values())), _MOST_THREADS)
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:
@@ -159,13 +177,15 @@ class Cluster:
         work = functools.partial(_on_worker, function, self._ours, self._payload, *arguments)
         result, theirs = self._result(work, function.__name__)
         with self._submitting:
-            self.environments += [theirs] * (theirs not in self.environments)
+            if theirs not in self.environments:
+                self.environments.append(theirs)
         return result
 
     def cancel(self) -> None:
         with self._submitting:
             self._cancelled = True
-        if waiting := list(self._futures):
+        waiting = list(self._futures)
+        if waiting:
             self._client.cancel(waiting)
 
 

@@ -162,8 +162,7 @@ class TestWhereOnlyTheRefereeKnows:
         np.testing.assert_allclose(gx.mle(self.model, gx.batch(self.data)).stderr["mu"], 0.5, rtol=1e-9)
 
     def test_it_checks_a_sample_of_a_batch_whose_bounds_show_nothing(self, monkeypatch):
-        monkeypatch.setattr(certification, "_is_too_large", lambda bound: np.zeros_like(bound, bool))
-        monkeypatch.setattr(certification, "_error_bounds", lambda *_: NO_ERRORS)
+        monkeypatch.setattr(certification, "relative_errors", lambda *_: NO_ERRORS)
         np.testing.assert_allclose(gx.mle(self.model, gx.batch(self.data)).stderr["mu"], 0.5, rtol=1e-9)
 
     def test_under_jit_the_error_is_nan(self):
