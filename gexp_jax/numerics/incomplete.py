@@ -8,6 +8,7 @@ log-concave, so one fixed rule serves all shapes.
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -28,12 +29,12 @@ _LONGEST_GROWTH = 600  # beyond it expm1 may overflow, and its logarithm is a st
 _SMALLEST_COMPLEMENT = 1e-7
 
 
-def _stirling_rest(z: Array) -> Array:
+def _stirling_rest(z: Array) -> jax.Array:
     inverse = special.reciprocal(z)
     return inverse / 12 - inverse**3 / 360
 
 
-def log_beta(a: Real, b: Real) -> Array:
+def log_beta(a: Real, b: Real) -> jax.Array:
     """The logarithm of the beta function. Two huge log gammas would cancel, so Stirling's series is used."""
     is_first_smaller = a < b
     small, large = jnp.where(is_first_smaller, a, b), jnp.where(is_first_smaller, b, a)
@@ -46,7 +47,7 @@ def log_beta(a: Real, b: Real) -> Array:
     return gammaln(small) - jnp.where(is_huge, by_series, gammaln(moderate + small) - gammaln(moderate))
 
 
-def log_integral_of_fall(fall: Callable[[Array], Array], width: Array, reach: Array) -> Array:
+def log_integral_of_fall(fall: Callable[[Array], Array], width: Array, reach: Array) -> jax.Array:
     """The logarithm of the integral of exp(-fall(s)) over s > 0.
 
     The integrand changes over distances of about `width`, and is negligible beyond `reach`.
@@ -59,27 +60,27 @@ def log_integral_of_fall(fall: Callable[[Array], Array], width: Array, reach: Ar
     return special.log((s * (1 + shrink) * jnp.exp(-fall(s)) * span).sum(-1) / (len(_NODES) - 1))
 
 
-def _lower_and_upper(tail: Array, is_lower: Array) -> tuple[Array, Array]:
+def _lower_and_upper(tail: Array, is_lower: Array) -> tuple[jax.Array, jax.Array]:
     """The logarithms of both tails, from that of one."""
     other = special.log1mexp(jnp.where(tail > -_SMALLEST_COMPLEMENT, jnp.nan, -tail))
     return jnp.where(is_lower, tail, other), jnp.where(is_lower, other, tail)
 
 
-def _reach_of_parabola(slope: Array, curvature: Array) -> Array:
+def _reach_of_parabola(slope: Array, curvature: Array) -> jax.Array:
     """The distance at which slope × s + curvature × s² / 2 has grown to `DEPTH`."""
     return 2 * DEPTH / (slope + jnp.sqrt(slope**2 + 2 * DEPTH * curvature))
 
 
-def _if_short(reach: Array) -> Array:
+def _if_short(reach: Array) -> jax.Array:
     """A parabola describes the fall only nearby. So its reach is used, with a margin, only below 1."""
     return jnp.where(reach < 1, 1.3 * reach, jnp.inf)
 
 
-def _width_of_fall(slope: Array, curvature: Array) -> Array:
+def _width_of_fall(slope: Array, curvature: Array) -> jax.Array:
     return 1 / jnp.maximum(slope + jnp.sqrt(curvature), 1)
 
 
-def log_gamma_tails(a: Real, log_y: Real) -> tuple[Array, Array]:
+def log_gamma_tails(a: Real, log_y: Real) -> tuple[jax.Array, jax.Array]:
     """The logarithms of the regularised lower and upper incomplete gamma functions at y."""
     a, log_y = jnp.broadcast_arrays(a, log_y)
     vanishes = jnp.isneginf(log_y) | (log_y > _LOG_OF_HUGE)
@@ -94,7 +95,7 @@ def log_gamma_tails(a: Real, log_y: Real) -> tuple[Array, Array]:
         jnp.minimum(quadratic, jnp.log1p(1.2 * DEPTH / y + quadratic)),
     )
 
-    def fall(s: Array) -> Array:
+    def fall(s: Array) -> jax.Array:
         return y[..., None] * special.expm1(side * s) - a[..., None] * side * s
 
     tail = a * t - y - gammaln(a) + log_integral_of_fall(fall, _width_of_fall(slope, y), reach)
@@ -104,7 +105,7 @@ def log_gamma_tails(a: Real, log_y: Real) -> tuple[Array, Array]:
     return standing_for("log_gammainc", [a, log_y], lower), standing_for("log_gammaincc", [a, log_y], upper)
 
 
-def log_beta_tails(a: Real, b: Real, log_y: Real, log_rest: Real) -> tuple[Array, Array]:
+def log_beta_tails(a: Real, b: Real, log_y: Real, log_rest: Real) -> tuple[jax.Array, jax.Array]:
     """The logarithms of the regularised incomplete beta function and its complement, at y = 1 - rest."""
     lower, upper = _log_beta_tails(a, b, log_y, log_rest)
     return (
@@ -113,7 +114,7 @@ def log_beta_tails(a: Real, b: Real, log_y: Real, log_rest: Real) -> tuple[Array
     )
 
 
-def _log_beta_tails(a: Real, b: Real, log_y: Real, log_rest: Real) -> tuple[Array, Array]:
+def _log_beta_tails(a: Real, b: Real, log_y: Real, log_rest: Real) -> tuple[jax.Array, jax.Array]:
     a, b, log_y, log_rest = jnp.broadcast_arrays(a, b, log_y, log_rest)
     is_lower = log_y - log_rest < jnp.log((a + 1) / (b + 1))
     # The upper tail is the lower tail of 1 - y.
@@ -128,7 +129,7 @@ def _log_beta_tails(a: Real, b: Real, log_y: Real, log_rest: Real) -> tuple[Arra
     quadratic = _reach_of_parabola(slope, curvature)
     reach = jnp.minimum((DEPTH - (a + b) * log_rest) / a, _if_short(quadratic))
 
-    def fall(s: Array) -> Array:
+    def fall(s: Array) -> jax.Array:
         # a s + (a + b) log(rest + y exp(-s)), in whichever form does not cancel.
         first, second, p, q = (x[..., None] for x in (a, b, y, rest))
         grown = (first + second) * special.log1p(
@@ -150,7 +151,7 @@ def _exponential_series(y: Array, degrees: range) -> Real:
     return total
 
 
-def log_erlang_cdf(k: int, log_y: Array) -> Array:
+def log_erlang_cdf(k: int, log_y: Array) -> jax.Array:
     """The logarithm of the regularised lower incomplete gamma function, for a small whole shape.
 
     It is the chance that a Poisson count with mean y is at least k. For a small y the terms from k on are

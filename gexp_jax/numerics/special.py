@@ -149,7 +149,7 @@ def log1mexp_exp(z: ArrayLike) -> jax.Array:
     return _log1mexp_exp(z)
 
 
-def log1mexp_exp_excess(z: Array) -> Array:
+def log1mexp_exp_excess(z: Array) -> jax.Array:
     """`log1mexp_exp(z) - z`. For a very negative z it is 0, which subtraction cannot be trusted to give."""
     return jnp.where(z < NEGLIGIBLE_LOG, 0.0, log1mexp_exp(z) - z)
 
@@ -234,7 +234,7 @@ exprel_slope = _exprel_derivative(1)
 """The derivative of `exprel`."""
 
 
-def log_neg_log(log_p: Array, log_complement: Array) -> Array:
+def log_neg_log(log_p: Array, log_complement: Array) -> jax.Array:
     """log(-log p), from log p and log(1 - p). It is right even when p rounds to 1."""
     near_one = log_complement < NEGLIGIBLE_LOG
     return jnp.where(near_one, log_complement, jnp.log(jnp.where(near_one, 1.0, -log_p)))
@@ -254,7 +254,7 @@ softplus = _primitive("softplus", _softplus_value, lambda dz, _, z: dz * _logist
 """log(1 + exp(z))."""
 
 
-def log_normal_cdf(z: Array) -> Array:
+def log_normal_cdf(z: Array) -> jax.Array:
     """log Φ(z), with full relative accuracy in both tails."""
     upper = z > 0
     tail = log_ndtr(jnp.where(upper, -z, z), series_order=8)

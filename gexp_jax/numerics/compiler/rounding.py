@@ -16,9 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax.numerics import special
-from gexp_jax.numerics.compiler.graph import Graph, GraphNode, holds_program, in_order, is_float
+from gexp_jax.numerics.arrays import Array, Flags
+from gexp_jax.numerics.compiler.graph import Graph, GraphNode, has_type, holds_program, in_order, is_float
 from gexp_jax.numerics.marks import MARK, guarded
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.pytree import array_module
 
 # A chain of products adds roundings that the scale does not count. The tests measure that this covers them.
 _ROUNDINGS = 4
@@ -26,8 +27,10 @@ _ROUNDINGS = 4
 _SMALL_ERROR = 1e-2
 # The search compares heights to about 1e-7, and a bound is seldom within ten times of the error.
 _VALUE_TOLERANCE = 1e-8
+# With seven digits in all, a tighter bound would refuse ordinary points.
 _FLOAT32_TOLERANCE = 1e-2
 
+# The kinds of operation, by how they pass errors on.
 _SUMS = ("add", "sub")
 _SAME_SCALE = ("neg", "abs", "copy", MARK)
 _POWERS = ("gexp_reciprocal", "sqrt", "rsqrt", "cbrt", "integer_pow", "square")
@@ -44,6 +47,8 @@ _ABSOLUTE = ("lgamma", "digamma")
 _ROUGH = ("polygamma",)
 # These change so quickly near 0 that an argument there must be right relative to itself.
 _SINGULAR_AT_ZERO = ("gexp_log", "gexp_log1mexp", "gexp_inverse_expm1", "lgamma", "digamma", "pow", *_POWERS)
+# These pass no error on.
+_FLAT = ("stop_gradient", "sign", "floor", "ceil", "round")
 
 
 class KnownScale(enum.Enum):
@@ -73,17 +78,22 @@ def tolerance(dtype: np.dtype) -> float:
     return _VALUE_TOLERANCE
 
 
-def is_computable(value: Array, error: Array) -> Array:
+def is_computable(value: Array, error: Array) -> Flags:
     """Whether a logarithm is known well enough. An infinite one has no digits to lose."""
-    return (error <= tolerance(value.dtype) * (1 + abs(value))) | (abs(value) == np.inf)
+    is_accurate = error <= tolerance(value.dtype) * (1 + _size_of(value))
+    return is_accurate | (_size_of(value) == np.inf)
 
 
-def where_computable(value: Array, error: Array) -> Array:
+def _size_of(value: Array) -> Array:
+    return array_module(value).abs(value)
+
+
+def where_computable(value: Array, error: Array) -> jax.Array:
     """A logarithm, or NaN where its error may be too large."""
     return guarded(value, is_computable(value, error))
 
 
-def value_and_error(function: Callable[[Any], Array], argument: Any) -> tuple[Array, Array]:
+def value_and_error(function: Callable[[Any], Array], argument: Any) -> tuple[jax.Array, jax.Array]:
     """`function(argument)`, and a bound on its rounding error. The argument is a pytree of exact numbers.
 
     An infinite value is NaN if it may be the logarithm of a number that floating point could not hold.
@@ -100,6 +110,9 @@ def value_and_error(function: Callable[[Any], Array], argument: Any) -> tuple[Ar
     value, error, *logarithms = map(jnp.asarray, graph.evaluate(nodes, leaves, final=False))
     has_left_floats = jnp.array([jnp.isinf(logarithm).any() for logarithm in logarithms], bool).any()
     return guarded(value, ~(jnp.isinf(value) & has_left_floats)), error
+
+
+# The steps from which bounds are built. `Graph.call` traces each once, and knows it by its identity.
 
 
 def _sum(first: Array, second: Array) -> Array:
@@ -182,7 +195,7 @@ class ErrorBounds:
             return node
         if node.name == "neg":
             return self._size(node.operands[0])
-        if isinstance(node.value, np.generic):
+        if node.is_number:
             return self._graph.constant(np.abs(node.value), node.aval)
         return self._graph.call(_size, node)
 
@@ -190,11 +203,12 @@ class ErrorBounds:
         return self._scales[node] is KnownScale.EXACT
 
     def _has_cancelled(self, node: GraphNode) -> bool:
+        """Whether digits may have been lost on the way to a node, so that its scale has to be computed."""
         return isinstance(self._scales[node], GraphNode)
 
     def _total(self, scales: Sequence[GraphNode], node: GraphNode) -> GraphNode:
         total = functools.reduce(functools.partial(self._graph.call, _sum), scales)
-        if (total.aval.shape, total.aval.dtype) == (node.aval.shape, node.aval.dtype):
+        if has_type(total, node.aval):
             return total
         return self._graph.call(_spread_like, total, node)
 
@@ -202,8 +216,7 @@ class ErrorBounds:
         if not is_float(node) or node.name == "stop_gradient":
             return KnownScale.EXACT
         if node.operation is None:
-            is_rounded = isinstance(node.value, np.generic) and not is_short_decimal(float(node.value))
-            return KnownScale.ROUNDED if is_rounded and np.isfinite(node.value) else KnownScale.EXACT
+            return _scale_of_constant(node)
         if node.name == MARK and node.params["meaning"] == "logarithm":
             return self._graph.call(_plus_one, self._size(node))
         if not _sources_of_error(node):
@@ -242,18 +255,27 @@ class ErrorBounds:
                 return KnownScale.EXACT
             if not any(map(self._has_cancelled, numbers)):
                 return KnownScale.ROUNDED
-        operands = [self._scale_or_size(x) if is_float(x) else x for x in node.operands]
-        return self._graph.repeat(node, operands)
+        return self._graph.repeat(node, list(map(self._scale_unless_index, node.operands)))
+
+    def _scale_unless_index(self, operand: GraphNode) -> GraphNode:
+        if is_float(operand):
+            return self._scale_or_size(operand)
+        return operand
 
     def _scale_or_size(self, node: GraphNode) -> GraphNode:
-        return self._scale(node) if self._has_cancelled(node) else self._size(node)
+        if self._has_cancelled(node):
+            return self._scale(node)
+        return self._size(node)
 
     def _of_product(self, node: GraphNode) -> Scale:
         first, second = node.operands
         if not (self._has_cancelled(first) or self._has_cancelled(second)):
             return KnownScale.ROUNDED
-        call, parts = self._graph.call, []
-        factor = call(_reciprocal, second) if node.name == "div" else second
+        call = self._graph.call
+        factor = second
+        if node.name == "div":
+            factor = call(_reciprocal, second)
+        parts = []
         if self._has_cancelled(first):
             parts.append(call(_product, self._scale(first), self._size(factor)))
         if self._has_cancelled(second) and node.name == "mul":
@@ -270,12 +292,13 @@ class ErrorBounds:
         """The scale with which a node enters a function that is not linear."""
         if not self._has_cancelled(node):
             return self._graph.call(_finite, self._size(node))
-        size = self._size(node)
-        room = size if singular_at_zero else self._graph.call(_plus_one, size)
+        room = self._size(node)  # how far the argument can move before the function's slope changes
+        if not singular_at_zero:
+            room = self._graph.call(_plus_one, room)
         return self._graph.call(_unless_lost, self._scale(node), room)
 
     def _of_positive_power(self, node: GraphNode) -> Scale:
-        """It is smooth at 0, so its base may be lost in rounding. The slope is the largest possible."""
+        """Such a power is smooth at 0, so its base may be lost in rounding. The steepest slope is used."""
         call, base = self._graph.call, node.operands[0]
         scale = call(_finite, self._scale(base))
         largest = call(_sum, self._size(base), call(_as_error, scale))
@@ -290,16 +313,16 @@ class ErrorBounds:
             return KnownScale.ROUNDED
         if _is_positive_power(node):
             return self._of_positive_power(node)
-        own = self._size(node)
+        of_result = self._size(node)  # the function's rounding of its result, apart from what it carries
         if node.name == "gexp_log" and inexact and not has_cancelled:
-            return self._graph.call(_plus_one, own)
+            return self._graph.call(_plus_one, of_result)
         if node.name in _ABSOLUTE:
-            own = self._graph.call(_plus_one, own)
+            of_result = self._graph.call(_plus_one, of_result)
         elif node.name in _ROUGH:
-            own = self._graph.call(_sum, own, own)
+            of_result = self._graph.call(_sum, of_result, of_result)
         elif not inexact:
             return KnownScale.ROUNDED
-        return self._total([own, *self._carried_errors(node, inexact)], node)
+        return self._total([of_result, *self._carried_errors(node, inexact)], node)
 
     def _carried_errors(self, node: GraphNode, inexact: Sequence[GraphNode]) -> list[GraphNode]:
         carried = []
@@ -313,6 +336,13 @@ class ErrorBounds:
         return carried
 
 
+def _scale_of_constant(node: GraphNode) -> KnownScale:
+    """An array is data, which is exact. A single number is rounded unless it looks as if it was typed."""
+    if node.is_number and np.isfinite(node.value) and not is_short_decimal(float(node.value)):
+        return KnownScale.ROUNDED
+    return KnownScale.EXACT
+
+
 def _is_positive_power(node: GraphNode) -> bool:
     return node.name == "square" or (node.name == "integer_pow" and node.params["y"] > 0)
 
@@ -322,6 +352,6 @@ def _sources_of_error(node: GraphNode) -> Sequence[GraphNode]:
     if node.name == MARK:
         return node.operands[:1]
     is_loop = holds_program(node) and node.name != "custom_jvp_call"
-    if is_loop or not is_float(node) or node.name in ("stop_gradient", "sign", "floor", "ceil", "round"):
+    if is_loop or not is_float(node) or node.name in _FLAT:
         return ()
     return [operand for operand in node.operands if is_float(operand)]

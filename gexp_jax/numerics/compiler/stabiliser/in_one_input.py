@@ -3,13 +3,14 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from gexp_jax.errors import SpecificationError
 from gexp_jax.numerics.adapter.traces import trace_of
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.stabiliser import algebra
 from gexp_jax.numerics.compiler.stabiliser.algebra import exp, log
 from gexp_jax.numerics.compiler.stabiliser.expression import (
@@ -23,28 +24,47 @@ from gexp_jax.numerics.compiler.stabiliser.expression import (
     product,
     total,
 )
-from gexp_jax.numerics.compiler.stabiliser.from_jaxpr import Call, Defined, Reader, select
+from gexp_jax.numerics.compiler.stabiliser.from_jaxpr import PROBABILITIES, Call, Defined, Reader, select
 
 
-def _by_jax(item: Expression, slopes: list[Expression]) -> Expression:
-    """The chain rule through a function, by JAX's own rule for it."""
-    scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
-    is_call = isinstance(item.detail, Call)
-    types, count = item.detail.types if is_call else (scalar,), len(item.args)
+def _operand_types(item: Expression) -> tuple[jax.ShapeDtypeStruct, ...]:
+    if isinstance(item.detail, Call):
+        return item.detail.types
+    return (jax.ShapeDtypeStruct((), jnp.result_type(float)),)
+
+
+def _apply_function(item: Expression, operands: list[Array]) -> Array:
+    if isinstance(item.detail, Call):
+        return item.detail(*operands)[item.numbers[0]]
+    return getattr(jax.lax, item.op)(*operands)
+
+
+def _slope_by_jax(item: Expression, slopes: list[Expression]) -> Expression:
+    """The chain rule through a function. JAX's own rule for it is traced, and read as an expression."""
+    types, count = _operand_types(item), len(item.args)
     moving = [i for i in range(count) if slopes[i] is not ZERO]
 
-    def tangent(*arguments: Any) -> Any:
-        def of_moving(*values: Any) -> Any:
-            operands = [dict(zip(moving, values)).get(i, arguments[i]) for i in range(count)]
-            return (
-                item.detail(*operands)[item.numbers[0]] if is_call else getattr(jax.lax, item.op)(*operands)
-            )
+    def rule(*arguments: Array) -> Array | float:
+        values, changes = arguments[:count], arguments[count:]
 
-        value, change = jax.jvp(of_moving, [arguments[i] for i in moving], list(arguments[count:]))
-        return change if jnp.issubdtype(value.dtype, jnp.floating) else 0.0
+        def of_moving(*moved: Array) -> Array:
+            replaced = dict(zip(moving, moved))
+            return _apply_function(item, [replaced.get(i, value) for i, value in enumerate(values)])
 
-    traced = trace_of(tangent, *types, *(types[i] for i in moving))
-    return Reader()(traced, [Defined(part) for part in (*item.args, *(slopes[i] for i in moving))])[0].value
+        result, change = jax.jvp(of_moving, [values[i] for i in moving], list(changes))
+        if jnp.issubdtype(result.dtype, jnp.floating):
+            return change
+        return 0.0
+
+    traced = trace_of(rule, *types, *(types[i] for i in moving))
+    inputs = [*item.args, *(slopes[i] for i in moving)]
+    return Reader()(traced, [Defined(part) for part in inputs])[0].value
+
+
+def _lgamma(a: Expression) -> Expression:
+    if a.is_number:
+        return expression(math.lgamma(a.constant))
+    return node("lgamma", a)
 
 
 def _density(item: Expression) -> Expression:
@@ -52,11 +72,13 @@ def _density(item: Expression) -> Expression:
     *shapes, y = item.args
     if item.op == "Phi":
         return exp(-0.5 * y**2) / math.sqrt(2 * math.pi)
-    lgamma = lambda a: expression(math.lgamma(a.constant)) if a.is_number else node("lgamma", a)
     if item.op == "betainc":
         a, b = shapes
-        return exp((a - 1) * log(y) + (b - 1) * log(1 - y) + lgamma(a + b) - lgamma(a) - lgamma(b))
-    return exp((shapes[0] - 1) * log(y) - y - lgamma(shapes[0])) * (1 if item.op == "gammainc" else -1)
+        return exp((a - 1) * log(y) + (b - 1) * log(1 - y) + _lgamma(a + b) - _lgamma(a) - _lgamma(b))
+    gamma_density = exp((shapes[0] - 1) * log(y) - y - _lgamma(shapes[0]))
+    if item.op == "gammainc":
+        return gamma_density
+    return -gamma_density
 
 
 def derivative(whole: Expression, variable: Expression) -> Expression:
@@ -77,10 +99,12 @@ def derivative(whole: Expression, variable: Expression) -> Expression:
             return total(zip(slopes, item.numbers))
         if item.op == "product":
             return total((item / base * inner, k) for base, inner, k in zip(item.args, slopes, item.numbers))
-        if item.op in ("exp", "log"):
-            return item * slopes[0] if item.op == "exp" else slopes[0] / item.args[0]
-        if item.op not in ("Phi", "gammainc", "gammaincc", "betainc"):
-            return _by_jax(item, slopes)
+        if item.op == "exp":
+            return item * slopes[0]
+        if item.op == "log":
+            return slopes[0] / item.args[0]
+        if item.op not in PROBABILITIES:
+            return _slope_by_jax(item, slopes)
         if any(inner is not ZERO for inner in slopes[:-1]):
             raise SpecificationError(f"The time may enter {item.op} only through its last argument.")
         return _density(item) * slopes[-1]
@@ -89,20 +113,23 @@ def derivative(whole: Expression, variable: Expression) -> Expression:
 
 
 def substitute(whole: Expression, values: Mapping[Expression, Expression]) -> Expression:
-    """With other expressions in place of some of its parts."""
+    """The expression with others in place of some of its parts."""
 
     @functools.cache
     def changed(item: Expression) -> Expression:
         if item in values:
             return values[item]
-        if (args := tuple(map(changed, item.args))) == item.args:
+        args = tuple(map(changed, item.args))
+        if args == item.args:
             return item
         if item.op == "sum":
             return total(zip(args, item.numbers)) + item.constant
         if item.op == "product" and not any(a is ZERO and k < 0 for a, k in zip(args, item.numbers)):
             return product(zip(args, item.numbers))
-        if item.op in ("exp", "log"):
-            return plain_exp(args[0]) if item.op == "exp" else log(args[0])
+        if item.op == "exp":
+            return plain_exp(args[0])
+        if item.op == "log":
+            return log(args[0])
         return node(item.op, *args, numbers=item.numbers, detail=item.detail)
 
     return changed(whole)
@@ -110,7 +137,7 @@ def substitute(whole: Expression, values: Mapping[Expression, Expression]) -> Ex
 
 def _moving_part(term: Expression, variable: Expression) -> Expression:
     """The factors that hold the variable."""
-    return product(pair for pair in term.factors()[1] if variable in inputs_of(pair[0]))
+    return product((base, power) for base, power in term.powers() if variable in inputs_of(base))
 
 
 def without_coefficients(whole: Expression, variable: Expression) -> Expression:
@@ -118,7 +145,9 @@ def without_coefficients(whole: Expression, variable: Expression) -> Expression:
     parts = []
     for term, c in whole.terms():
         part = _moving_part(term, variable)
-        parts.append((without_coefficients(part, variable) if len(part.terms()) > 1 else part, c))
+        if len(part.terms()) > 1:
+            part = without_coefficients(part, variable)
+        parts.append((part, c))
     return total(parts)
 
 
@@ -139,43 +168,76 @@ def _as_line(item: Expression, variable: Expression) -> _Line | None:
     return _Line(item - total(moving), total((term / part, c) for term, c in moving), part)
 
 
-def _inverse_of_ratio(
-    item: Expression, variable: Expression, value: Expression
-) -> tuple[Expression, Expression] | None:
-    """For a ratio of two lines in one part, as in the Marshall-Olkin generator: that part and its value."""
-    moving = {power: base for base, power in item.factors()[1] if variable in inputs_of(base)}
+class _Equation(NamedTuple):
+    """`unknown`, which holds the variable, equals `known`, which does not."""
+
+    unknown: Expression
+    known: Defined
+
+    def then(self, unknown: Expression, value: Expression) -> "_Equation":
+        """Another equation, which holds under the same conditions."""
+        return _Equation(unknown, Defined(value, self.known.conditions))
+
+
+def _undo_ratio(equation: _Equation, variable: Expression) -> _Equation | None:
+    """Solves a ratio of two lines in the same part, as in the Marshall-Olkin generator, for that part."""
+    item = equation.unknown
+    if item.op != "product":
+        return None
+    moving = {power: base for base, power in item.powers() if variable in inputs_of(base)}
     if moving.keys() != {1, -1}:
         return None
     top, bottom = _as_line(moving[1], variable), _as_line(moving[-1], variable)
-    ratio = value * moving[1] / moving[-1] / item
+    ratio = equation.known.value * moving[1] / moving[-1] / item
     if top is None or bottom is None or top.part is not bottom.part or variable in inputs_of(ratio):
         return None
     numerator = algebra.rewritten(top.intercept - ratio * bottom.intercept)
-    return top.part, numerator / algebra.rewritten(ratio * bottom.slope - top.slope)
+    return equation.then(top.part, numerator / algebra.rewritten(ratio * bottom.slope - top.slope))
+
+
+def _undo_product(equation: _Equation, base: Expression, power: int) -> _Equation | None:
+    """Solves a product for one of its bases. A root can be taken only if the base's sign is known."""
+    item, value = equation.unknown, equation.known.value
+    if abs(power) == 1:
+        return equation.then(base, (value * base**power / item) ** power)
+    side = algebra.sign(base)
+    if not side:
+        return None
+    logarithm = Defined(value * (side * base) ** power / item, equation.known.conditions).log()
+    return _Equation(base, Defined(side * exp(logarithm.value / power), logarithm.conditions))
+
+
+def _undo_outermost(equation: _Equation, variable: Expression) -> _Equation | None:
+    """Undoes the last operation of the unknown side, if only one of its arguments holds the variable."""
+    item, value = equation.unknown, equation.known.value
+    holding = [i for i, arg in enumerate(item.args) if variable in inputs_of(arg)]
+    if len(holding) != 1:
+        return None
+    index = holding[0]
+    part = item.args[index]
+    if item.op == "sum":
+        coefficient = item.numbers[index]
+        return equation.then(part, (value - (item - coefficient * part)) / coefficient)
+    if item.op == "product":
+        return _undo_product(equation, part, item.numbers[index])
+    if item.op == "exp":
+        return _Equation(part, equation.known.log())
+    if item.op == "log":
+        return equation.then(part, exp(value))
+    return None
 
 
 def inverse(whole: Expression, variable: Expression, value: Expression) -> Defined | None:
-    """The variable at which `whole` has this value; None unless it occurs just once, or in such a ratio."""
-    item, goal = whole, Defined(value)
-    while item is not variable:
-        solved = _inverse_of_ratio(item, variable, goal.value) if item.op == "product" else None
-        if solved is not None:
-            item, goal = solved[0], goal._replace(value=solved[1])
-            continue
-        inner = [i for i, arg in enumerate(item.args) if variable in inputs_of(arg)]
-        if len(inner) != 1 or item.op not in ("sum", "product", "exp", "log"):
+    """The variable at which `whole` has this value.
+
+    It is None unless the variable occurs just once, or in a ratio that `_undo_ratio` can solve.
+    """
+    equation = _Equation(whole, Defined(value))
+    while equation.unknown is not variable:
+        simpler = _undo_ratio(equation, variable)
+        if simpler is None:
+            simpler = _undo_outermost(equation, variable)
+        if simpler is None:
             return None
-        part, number = item.args[inner[0]], item.numbers[inner[0]] if item.numbers else 1
-        if item.op == "sum":
-            goal = goal._replace(value=(goal.value - (item - number * part)) / number)
-        elif item.op in ("exp", "log"):
-            goal = goal.log() if item.op == "exp" else goal._replace(value=exp(goal.value))
-        elif abs(number) == 1:
-            goal = goal._replace(value=(goal.value * part**number / item) ** number)
-        elif side := algebra.sign(part):
-            goal = goal._replace(value=goal.value * (side * part) ** number / item).log()
-            goal = goal._replace(value=side * exp(goal.value / number))
-        else:
-            return None
-        item = part
-    return goal
+        equation = simpler
+    return equation.known

@@ -1,26 +1,36 @@
 """An expression as a polynomial, whose variables are its inputs, exponentials and other functions."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from functools import reduce
 
 from gexp_jax.numerics.compiler.stabiliser.expression import (
+    BoundsOf,
     Expression,
+    Power,
+    Term,
+    bracketed,
     collect,
-    node,
+    in_rank_order,
     plain_exp,
     product,
     total,
     walk,
 )
 
-Monomial = frozenset[tuple[Expression, int]]
+Monomial = frozenset[Power]
 Polynomial = dict[Monomial, float]
-"""Powers may be negative. A variable may be a whole sum that has yet to be multiplied out."""
+"""The coefficient of each monomial. Powers may be negative, and a variable may be a whole sum."""
 
 UNIT: Polynomial = {frozenset(): 1.0}
 
-_MOST_PRODUCTS, _HIGHEST_POWER = 2000, 12
+# Beyond these, multiplying out would take too long.
+_MOST_PRODUCTS = 2000
+_HIGHEST_POWER = 12
+# exp(z / 4) may be the variable of which the other exponentials are powers, but no finer root.
+_FINEST_ROOT = 4
+# Ratios of coefficients that agree to this many places are equal, or whole.
+_PLACES_FOR_EQUAL, _PLACES_FOR_WHOLE = 13, 9
 
 
 class TooLargeError(ArithmeticError):
@@ -32,6 +42,7 @@ def variable(item: Expression, power: int = 1) -> Polynomial:
 
 
 def combine(parts: Iterable[tuple[Polynomial, float]]) -> Polynomial:
+    """The sum of polynomials times numbers."""
     return collect((monomial, scale * c) for part, scale in parts for monomial, c in part.items())
 
 
@@ -39,7 +50,7 @@ def _joined(left: Monomial, right: Monomial) -> Monomial:
     powers = dict(left)
     for base, power in right:
         powers[base] = powers.get(base, 0) + power
-    return frozenset(pair for pair in powers.items() if pair[1])
+    return frozenset((base, power) for base, power in powers.items() if power)
 
 
 def multiply(*factors: Polynomial) -> Polynomial:
@@ -52,77 +63,125 @@ def multiply(*factors: Polynomial) -> Polynomial:
 
 
 def variables_of(polynomial: Polynomial) -> list[Expression]:
-    return sorted({base for monomial in polynomial for base, _ in monomial}, key=lambda base: base.rank)
+    return in_rank_order({base for monomial in polynomial for base, _ in monomial})
+
+
+def _powers_of(base: Expression, polynomial: Polynomial) -> list[int]:
+    """The power of a variable in each term."""
+    return [dict(monomial).get(base, 0) for monomial in polynomial]
 
 
 def as_expression(polynomial: Polynomial) -> Expression:
-    ordered = lambda monomial: sorted(monomial, key=lambda pair: pair[0].rank)
-    # A sum among the terms keeps its brackets, or (1 - p) + p G would turn back into 1 - p + p G.
-    whole = lambda term: (
-        node("product", term, numbers=(1,)) if min(len(polynomial), len(term.terms())) > 1 else term
-    )
-    return total((whole(product(ordered(monomial))), c) for monomial, c in polynomial.items())
+    terms = []
+    for monomial, c in polynomial.items():
+        term = product(sorted(monomial, key=lambda pair: pair[0].rank))
+        # A sum among the terms keeps its brackets, or (1 - p) + p G would turn back into 1 - p + p G.
+        if len(polynomial) > 1 and len(term.terms()) > 1:
+            term = bracketed(term)
+        terms.append((term, c))
+    return total(terms)
+
+
+def _common_power(powers: Sequence[int], denominators: bool) -> int:
+    if denominators or min(powers) > 0:
+        return min(powers)
+    return min(max(powers), 0)
 
 
 def take_out(polynomial: Polynomial, *, denominators: bool) -> tuple[Polynomial, Polynomial]:
     """A common factor and the rest. With `denominators`, the rest has no negative power."""
-    common = {}
-    for base in variables_of(polynomial):
-        powers = [dict(monomial).get(base, 0) for monomial in polynomial]
-        common[base] = min(powers) if denominators or min(powers) > 0 else min(max(powers), 0)
-    monomial = lambda sign: {frozenset((base, sign * k) for base, k in common.items() if k): 1.0}
-    return monomial(1), multiply(polynomial, monomial(-1))
+    common = {
+        base: _common_power(_powers_of(base, polynomial), denominators) for base in variables_of(polynomial)
+    }
+    factor = frozenset((base, power) for base, power in common.items() if power)
+    reciprocal = frozenset((base, -power) for base, power in factor)
+    return {factor: 1.0}, multiply(polynomial, {reciprocal: 1.0})
 
 
-def substitute(
-    polynomial: Polynomial, base: Expression, value: Polynomial, one: Polynomial = UNIT
-) -> Polynomial:
-    """With `value` for a variable. Each term is filled up to the highest power with another form of 1."""
-    degree = max(dict(monomial).get(base, 0) for monomial in polynomial)
+def substitute(polynomial: Polynomial, base: Expression, value: Polynomial, one: Polynomial) -> Polynomial:
+    """Puts `value` for a variable, and fills each term up to the highest power with `one`, a form of 1."""
+    degree = max(_powers_of(base, polynomial))
     if degree > _HIGHEST_POWER:
         raise TooLargeError
     parts = []
     for monomial, c in polynomial.items():
         power = dict(monomial).get(base, 0)
-        parts.append(
-            (multiply({monomial - {(base, power)}: 1.0}, *[value] * power, *[one] * (degree - power)), c)
-        )
+        others = {monomial - {(base, power)}: 1.0}
+        parts.append((multiply(others, *[value] * power, *[one] * (degree - power)), c))
     return combine(parts)
 
 
-class Converter:
-    """Converts parts of one expression. exp(-x) and exp(-2x) must become powers of one variable."""
+def _proportional_groups(exponentials: Sequence[Expression]) -> dict[tuple[float, ...], list[Term]]:
+    """The terms of the exponents, grouped by how many times each exponential holds them.
 
-    def __init__(self, whole: Expression, sign: Callable[[Expression], int]) -> None:
-        found = sorted((e for e in walk(whole, ("sum", "product")) if e.op == "exp"), key=lambda e: e.rank)
-        exponents = [dict(e.args[0].terms()) for e in found]
-        # Terms that always occur in the same proportion stay in one exponential.
-        groups: dict[tuple[float, ...], list[tuple[Expression, float]]] = {}
-        for term in dict.fromkeys(term for exponent in exponents for term in exponent):
-            column = [exponent.get(term, 0.0) for exponent in exponents]
-            unit = math.copysign(min(abs(c) for c in column if c), next(c for c in column if c))
-            groups.setdefault(tuple(round(c / unit, 13) for c in column), []).append((term, unit))
-        self._exponentials = dict.fromkeys(found, UNIT)
-        for multiples, terms in groups.items():
-            side = -1 if sign(exponent := total(terms)) > 0 else 1
-            parts = next((k for k in (1, 2, 3, 4) if all(round(m * k, 9) % 1 == 0 for m in multiples)), 0)
-            for item, multiple in zip(found, multiples):
+    Terms that always occur in the same proportion fall into one group, and can stay in one exponential.
+    """
+    exponents = [dict(item.args[0].terms()) for item in exponentials]
+    groups: dict[tuple[float, ...], list[Term]] = {}
+    for term in dict.fromkeys(term for exponent in exponents for term in exponent):
+        coefficients = [exponent.get(term, 0.0) for exponent in exponents]
+        nonzero = [c for c in coefficients if c]
+        unit = math.copysign(min(map(abs, nonzero)), nonzero[0])
+        multiples = tuple(round(c / unit, _PLACES_FOR_EQUAL) for c in coefficients)
+        groups.setdefault(multiples, []).append((term, unit))
+    return groups
+
+
+def _step_for(multiple: float, multiples: Sequence[float]) -> float:
+    """A step of which all these are whole multiples. If there is none, each is a step of its own."""
+    for root in range(1, _FINEST_ROOT + 1):
+        if all(round(other * root, _PLACES_FOR_WHOLE) % 1 == 0 for other in multiples):
+            return 1 / root
+    return abs(multiple)
+
+
+def _power_of(base: Expression, power: int) -> Polynomial:
+    if base.is_number:
+        return {frozenset(): base.constant**power}
+    return variable(base, power)
+
+
+class Converter:
+    """Turns parts of one expression into polynomials, with exp(-x) and exp(-2x) as powers of one variable."""
+
+    def __init__(self, whole: Expression, bounds_of: BoundsOf) -> None:
+        exponentials = in_rank_order(part for part in walk(whole, ("sum", "product")) if part.op == "exp")
+        self._exponentials = dict.fromkeys(exponentials, UNIT)
+        for multiples, terms in _proportional_groups(exponentials).items():
+            exponent = total(terms)
+            side = 1
+            if bounds_of(exponent).sign > 0:
+                side = -1  # so that the variable lies between 0 and 1
+            for item, multiple in zip(exponentials, multiples):
                 if multiple:
-                    step = 1 / parts if parts else abs(multiple)
-                    base, power = plain_exp(side * step * exponent), round(side * multiple / step)
-                    factor = {frozenset(): base.constant**power} if base.is_number else variable(base, power)
+                    step = _step_for(multiple, multiples)
+                    factor = _power_of(plain_exp(side * step * exponent), round(side * multiple / step))
                     self._exponentials[item] = multiply(self._exponentials[item], factor)
+
+    def _of_factor(self, base: Expression, power: int) -> Polynomial:
+        if self._exponentials.get(base):
+            return self._exponentials[base]
+        return variable(base, power)
 
     def __call__(self, item: Expression) -> Polynomial:
         """The terms of an expression. Sums inside them stay whole."""
-        of_base = lambda base, power: self._exponentials.get(base) or variable(base, power)
-        return combine((multiply(*(of_base(*pair) for pair in t.factors()[1])), c) for t, c in item.terms())
+        parts = []
+        for term, c in item.terms():
+            factors = [self._of_factor(base, power) for base, power in term.powers()]
+            parts.append((multiply(*factors), c))
+        return combine(parts)
+
+    def _opened(self, base: Expression, power: int) -> list[Polynomial]:
+        if base.op == "sum":
+            return [self(base)] * power
+        return [variable(base, power)]
 
     def multiplied_out(self, polynomial: Polynomial) -> Polynomial:
-        """With each variable that is a sum replaced by its terms. None may have a negative power."""
-        expand = lambda base, k: [self(base)] * k if base.op == "sum" else [variable(base, k)]
+        """Replaces each variable that is a sum by its terms. None may have a negative power."""
         if any(base.op == "sum" and k > _HIGHEST_POWER for monomial in polynomial for base, k in monomial):
             raise TooLargeError
-        return combine(
-            (multiply(*(f for pair in m for f in expand(*pair))), c) for m, c in polynomial.items()
-        )
+        parts = []
+        for monomial, c in polynomial.items():
+            factors = [factor for base, power in monomial for factor in self._opened(base, power)]
+            parts.append((multiply(*factors), c))
+        return combine(parts)

@@ -6,22 +6,25 @@ list of formulas is needed. The one function that the rule brings in is exprel(z
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from gexp_jax.numerics.compiler.stabiliser.expression import (
     ONE,
     ZERO,
+    BoundsOf,
     Expression,
+    Power,
     expression,
     inputs_of,
     node,
     plain_exp,
     product,
     total,
+    walk,
 )
 
-Factors = Sequence[tuple[Expression, int]]
+_ZERO_AT_ZERO = ("log_exprel", "sin", "tan", "atan", "erf")
 
 
 class NotSmoothError(ArithmeticError):
@@ -47,12 +50,12 @@ def _log(item: Expression) -> Expression:
     return node("log", item)
 
 
-def _value_at(item: Expression, place: Place) -> Expression:
+def _work_out_value_at(item: Expression, place: Place) -> Expression:
     if place.parameter not in inputs_of(item):
         return item
     if item is place.parameter:
         return place.value
-    args = [_remembered_value_at(arg, place) for arg in item.args]
+    args = [_value_at(arg, place) for arg in item.args]
     if item.op == "sum":
         return total(zip(args, item.numbers)) + item.constant
     if item.op == "product":
@@ -63,35 +66,41 @@ def _value_at(item: Expression, place: Place) -> Expression:
         return plain_exp(args[0])
     if item.op == "log":
         return _log(args[0])
-    if item.op in ("log_exprel", "sin", "tan", "atan", "erf") and args[0] is ZERO:
+    if item.op in _ZERO_AT_ZERO and args[0] is ZERO:
         return ZERO
     return node(item.op, *args, numbers=item.numbers, detail=item.detail)
 
 
-def _remembered_value_at(item: Expression, place: Place) -> Expression:
+def _value_at(item: Expression, place: Place) -> Expression:
     if place not in item.facts:
-        item.facts[place] = _value_at(item, place)
+        item.facts[place] = _work_out_value_at(item, place)
     return item.facts[place]
 
 
 def vanishes(item: Expression, place: Place) -> bool:
     """Whether the expression is 0 at the place, whatever the other inputs are."""
     try:
-        return _remembered_value_at(item, place) is ZERO
+        return _value_at(item, place) is ZERO
     except NotSmoothError:
         return False
 
 
 def _exprel(z: Expression) -> Expression:
-    return ONE if z is ZERO else plain_exp(node("log_exprel", z))
+    if z is ZERO:
+        return ONE
+    return plain_exp(node("log_exprel", z))
 
 
 def _difference_of_product(item: Expression, place: Place) -> Expression:
-    """By the product rule. Once a factor has been passed that vanishes, all the later terms do."""
-    factors = sorted(item.factors()[1], key=lambda pair: not vanishes(pair[0], place))
-    passed, remaining, parts = ONE, item, []
+    """By the product rule: the factors before each one are taken at the place, and those after it are not.
+
+    Factors that vanish come first, because once one has been passed, all the later terms are zero.
+    """
+    factors = sorted(item.powers(), key=lambda pair: not vanishes(pair[0], place))
+    passed, remaining = ONE, item
+    parts = []
     for base, power in factors:
-        factor, there = base, _remembered_value_at(base, place)
+        factor, there = base, _value_at(base, place)
         difference = divided_difference(base, place)
         if power < 0:
             if there is ZERO:
@@ -107,7 +116,7 @@ def _difference_of_product(item: Expression, place: Place) -> Expression:
 
 
 def divided_difference(item: Expression, place: Place) -> Expression:
-    """The expression less its value at the place, over the distance from there, with no 0/0 in it."""
+    """(expression - its value at the place) / (distance from the place), in a form with no 0/0."""
     if place.parameter not in inputs_of(item):
         return ZERO
     if item is place.parameter:
@@ -118,7 +127,7 @@ def divided_difference(item: Expression, place: Place) -> Expression:
         return _difference_of_product(item, place)
     if item.op not in ("exp", "log"):
         raise NotSmoothError
-    inner, inner_there = item.args[0], _remembered_value_at(item.args[0], place)
+    inner, inner_there = item.args[0], _value_at(item.args[0], place)
     slope = divided_difference(inner, place)
     if item.op == "exp":
         return slope * plain_exp(inner_there) * _exprel(inner - inner_there)
@@ -126,10 +135,12 @@ def divided_difference(item: Expression, place: Place) -> Expression:
     return slope / (inner_there * _exprel(change))
 
 
-def cancelled(factors: Factors, place: Place) -> Expression | None:
-    """The product of these powers, if some vanish above the line and some below it; otherwise None."""
+def cancelled(factors: Sequence[Power], place: Place) -> Expression | None:
+    """The product of these powers without its 0/0 at the place, or None if there is none to take out."""
     vanishing = [(base, power) for base, power in factors if vanishes(base, place)]
-    if len({power > 0 for _, power in vanishing}) < 2:
+    in_numerator = any(power > 0 for _, power in vanishing)
+    in_denominator = any(power <= 0 for _, power in vanishing)
+    if not (in_numerator and in_denominator):
         return None
     try:
         differences = [(divided_difference(base, place), power) for base, power in vanishing]
@@ -140,16 +151,55 @@ def cancelled(factors: Factors, place: Place) -> Expression | None:
 
 
 def _has_pole(term: Expression, place: Place) -> bool:
-    return sum(power for base, power in term.factors()[1] if vanishes(base, place)) < 0
+    return sum(power for base, power in term.powers() if vanishes(base, place)) < 0
 
 
 def poles_joined(item: Expression, place: Place) -> Expression:
-    """A sum, with those of its terms made one that are each infinite at the place, and together finite."""
+    """Joins the terms of a sum that are each infinite at the place, if together they are finite."""
     infinite = [(term, c) for term, c in item.terms() if _has_pole(term, place)]
     if len(infinite) < 2:
         return item
-    below = [(base, -power) for base, power in infinite[0][0].factors()[1] if vanishes(base, place)]
+    first, _ = infinite[0]
+    below = [(base, -power) for base, power in first.powers() if vanishes(base, place)]
     denominator = product(below)
     numerator = total((term * denominator, c) for term, c in infinite)
     joined = cancelled([(numerator, 1), *((base, -power) for base, power in below)], place)
-    return item if joined is None else item - total(infinite) + joined
+    if joined is None:
+        return item
+    return item - total(infinite) + joined
+
+
+def _is_of_parameters(item: Expression) -> bool:
+    """Whether no data enter. The first input is always data."""
+    return all(leaf.detail.is_scalar and leaf.numbers[0] > 0 for leaf in inputs_of(item))
+
+
+def _possible_denominators(item: Expression, bounds_of: BoundsOf) -> Iterator[Expression]:
+    """The parts that are divided by, in a product or by way of a logarithm, or that change sign."""
+    for part in walk(item):
+        if part.op == "product":
+            yield from (base for base, power in part.powers() if power < 0)
+        if part.op == "sum":
+            yield from (term.args[0] for term, c in part.terms() if term.op == "log" and c < 0)
+        if _is_of_parameters(part) and not bounds_of(part).sign:
+            yield part
+
+
+def _zeros_of(item: Expression, bounds_of: BoundsOf) -> Iterator[Place]:
+    """The zeros at which families meet their sub-models: a parameter is 0, or 1, or equal to another."""
+    parameters = sorted(inputs_of(item), key=lambda leaf: leaf.numbers[0])
+    for index, parameter in enumerate(parameters):
+        lower, upper, _ = bounds_of(parameter)
+        numbers = [expression(number) for number in (0, 1) if lower <= number <= upper]
+        for value in (*numbers, *parameters[:index]):
+            if vanishes(item, Place(parameter, value)):
+                yield Place(parameter, value)
+
+
+def places_in(items: Iterable[Expression], bounds_of: BoundsOf) -> list[Place]:
+    """Where these expressions may have a removable singularity."""
+    denominators = {
+        part for item in items for part in _possible_denominators(item, bounds_of) if _is_of_parameters(part)
+    }
+    places = {place for part in denominators for place in _zeros_of(part, bounds_of)}
+    return sorted(places, key=lambda place: place.distance.rank)

@@ -8,13 +8,13 @@ from gexp_jax.errors import AccuracyWarning
 from gexp_jax.status import warn
 
 UNREADABLE = (AttributeError, KeyError, IndexError, TypeError, NotImplementedError, RecursionError)
-"""The errors of a record that is not as expected. The user's function has run by then, so none is its own."""
+"""The errors that reading an unexpected trace may raise. The user's function has already run without any."""
 
 _has_warned = threading.Event()
 
 
 def warn_of_plain_function(error: Exception) -> None:
-    """Once in a session."""
+    """Warns that a formula is computed as it was written. Only the first call in a process warns."""
     if _has_warned.is_set():
         return
     _has_warned.set()
