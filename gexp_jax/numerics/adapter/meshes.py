@@ -1,8 +1,9 @@
 """Lets code that knows nothing of meshes run under `jax.shard_map` and `jax.set_mesh`.
 
-There, the type of an array says how it is spread over the devices, and the two ends of a loop must agree in
-it. The package's programs never pass anything between devices. So their arguments drop that part of their
-type on the way in, and their results get it back.
+A mesh is a grid of devices. Under one, the type of an array also says how it is spread over the devices, and
+the state of a loop must have the same type before and after each step. The package's programs never pass
+anything between devices. So their arguments drop that part of their type on the way in, and their results get
+it back.
 """
 
 from collections.abc import Callable
@@ -43,11 +44,13 @@ def has_mesh() -> bool:
 
 def _varying_axes(leaf: Any) -> frozenset[str]:
     """The axes of a `shard_map` along which a value differs."""
-    return frozenset(jax.typeof(leaf).manual_axis_type.varying) if isinstance(leaf, Tracer) else frozenset()
+    if not isinstance(leaf, Tracer):
+        return frozenset()
+    return frozenset(jax.typeof(leaf).manual_axis_type.varying)
 
 
 def _whole(leaf: Any) -> Any:
-    """On every device, if its type says that it is cut into shards."""
+    """The whole array on every device, if its type says that it is cut into shards."""
     if not isinstance(leaf, jax.Array):
         return leaf
     sharding = jax.typeof(leaf).sharding
@@ -71,6 +74,8 @@ def regardless_of_mesh(function: Callable[..., R], *arguments: Any) -> R:
         return _retype.bind(spread, before=axes, after=frozenset())
 
     def varying(leaf: Any) -> Any:
-        return _retype.bind(leaf, before=frozenset(), after=axes) if isinstance(leaf, Tracer) else leaf
+        if not isinstance(leaf, Tracer):
+            return leaf
+        return _retype.bind(leaf, before=frozenset(), after=axes)
 
-    return jax.tree.map(varying, function(*jax.tree.map(plain, arguments)))  # type: ignore[no-any-return]
+    return jax.tree.map(varying, function(*jax.tree.map(plain, arguments)))

@@ -27,6 +27,7 @@ def is_eager() -> bool:
 
 
 def is_debugged() -> bool:
+    """Whether the user has turned on one of JAX's debugging switches."""
     return any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"))
 
 

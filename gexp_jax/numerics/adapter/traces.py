@@ -8,13 +8,18 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, primitives
+from jax.extend.core import Jaxpr, Literal, Primitive, primitives
+from jax.tree_util import PyTreeDef
 
 from gexp_jax.numerics.adapter.trace_state import as_usual
 
 T = TypeVar("T")
 
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+
+# The primitives of `x.at[i].add(y)` and `jax.checkpoint` start with these. They hold a jaxpr, but count as
+# plain functions of their operands. Only in older releases of JAX does that jaxpr differ from a loop's.
+_PLAIN_FUNCTIONS = ("scatter", "remat")
 
 
 class ArrayType(Protocol):
@@ -48,8 +53,10 @@ class Constant(NamedTuple):
 class Operation:
     """One of JAX's primitives with its settings, such as the axes of a sum. Equal ones compute the same."""
 
-    def __init__(self, primitive: Any, params: Mapping[str, Any]) -> None:
-        self._primitive = primitives.add_p if primitive.name == "add_any" else primitive
+    def __init__(self, primitive: Primitive, params: Mapping[str, Any]) -> None:
+        if primitive.name == "add_any":  # the addition that JAX's derivative rules use
+            primitive = primitives.add_p
+        self._primitive = primitive
         self._key = self._primitive, tuple(params.items())
         self.name: str = self._primitive.name
         self.params = params
@@ -61,12 +68,17 @@ class Operation:
         return hash(self._key)
 
     def __call__(self, *operands: Any) -> list[Any]:
+        """All its results on these arrays."""
         results = self._primitive.bind(*operands, **self._primitive.get_bind_params(dict(self.params)))
-        return list(results) if self._primitive.multiple_results else [results]
+        if self._primitive.multiple_results:
+            return list(results)
+        return [results]
 
     @property
     def holds_program(self) -> bool:
         """Whether it is a loop, a branch or a call, with steps of its own inside."""
+        if self.name.startswith(_PLAIN_FUNCTIONS):
+            return False
         return "branches" in self.params or any(hasattr(value, "consts") for value in self.params.values())
 
     @property
@@ -81,14 +93,17 @@ class Operation:
     @functools.cached_property
     def called(self) -> "Trace":
         """The function behind a compiled call, or behind one with its own derivative."""
-        return Trace.of_jaxpr(self.params["jaxpr" if self.is_compiled_call else "call_jaxpr"])
+        if self.is_compiled_call:
+            return Trace.of_jaxpr(self.params["jaxpr"])
+        return Trace.of_jaxpr(self.params["call_jaxpr"])
 
     @property
     def function_name(self) -> str:
         """The name of the primitive, or of the function of JAX's that it calls."""
-        is_call = self.is_compiled_call or self.name == "custom_jvp_call"
-        if is_call and JAX_FOLDER in self.called.source:
-            return str(self.params.get("name") or self.called.name)
+        if self.is_compiled_call and JAX_FOLDER in self.called.source:
+            return str(self.params["name"])
+        if self.name == "custom_jvp_call" and JAX_FOLDER in self.called.source:
+            return self.called.name
         return self.name.removeprefix("gexp_")
 
 
@@ -98,7 +113,7 @@ class Step(NamedTuple):
     operation: Operation
     operands: Sequence[Variable | Constant]
     results: Sequence[Variable]
-    origin: Any
+    origin: Any  # JAX's record of where in the source it was made
 
     @property
     def frames(self) -> list[tuple[str, int]]:
@@ -108,7 +123,9 @@ class Step(NamedTuple):
 
 def open_jaxpr(traced: Any) -> Any:
     """Older releases wrap a jaxpr together with its constants, and newer ones have a single class."""
-    return traced if isinstance(traced, Jaxpr) else traced.jaxpr
+    if isinstance(traced, Jaxpr):
+        return traced
+    return traced.jaxpr
 
 
 def _variable(variable: Any) -> Variable:
@@ -117,13 +134,21 @@ def _variable(variable: Any) -> Variable:
 
 def _operand(atom: Any) -> Variable | Constant:
     array_type: ArrayType = atom.aval
-    return Constant(atom.val, array_type) if isinstance(atom, Literal) else Variable(atom, array_type)
+    if isinstance(atom, Literal):
+        return Constant(atom.val, array_type)
+    return Variable(atom, array_type)
 
 
 def _step(equation: Any) -> Step:
     operation = Operation(equation.primitive, equation.params)
     operands, results = list(map(_operand, equation.invars)), list(map(_variable, equation.outvars))
     return Step(operation, operands, results, equation.source_info)
+
+
+def _copy_if_mutable(constant: Any) -> Any:
+    if isinstance(constant, np.ndarray):
+        return np.array(constant)
+    return constant
 
 
 def _as_it_is(constant: Constant) -> Any:
@@ -136,7 +161,10 @@ def _computed(step: Step, operands: list[Any]) -> list[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """`captured` are the arrays that the function has read from outside, and `constants` their values."""
+    """A function as the steps that it took on arguments of certain types.
+
+    `captured` are the arrays that the function has read from outside, and `constants` their values.
+    """
 
     inputs: Sequence[Variable]
     captured: Sequence[Variable]
@@ -171,10 +199,8 @@ class Trace:
         return str(self.jaxpr.debug_info.func_src_info)
 
     def with_copied_constants(self) -> "Trace":
-        """It stays as it is when somebody changes an array in place."""
-        return replace(
-            self, constants=[np.array(x) if isinstance(x, np.ndarray) else x for x in self.constants]
-        )
+        """The same function, which no longer changes when somebody alters an array in place."""
+        return replace(self, constants=list(map(_copy_if_mutable, self.constants)))
 
     def ends_with(self, name: str) -> bool:
         """Whether the first output is the result of the last step, and that step has this name."""
@@ -199,7 +225,9 @@ class Trace:
             known[variable.identity] = of_constant(Constant(constant, variable.type))
 
         def read(operand: Variable | Constant) -> T:
-            return of_constant(operand) if isinstance(operand, Constant) else known[operand.identity]
+            if isinstance(operand, Constant):
+                return of_constant(operand)
+            return known[operand.identity]
 
         for step in self.steps:
             results = of_step(step, [read(operand) for operand in step.operands])
@@ -210,7 +238,7 @@ class Trace:
         return self.replay(arguments, _as_it_is, _computed)
 
 
-def trace_with_structure(function: Callable[..., Any], *types: Any) -> tuple[Trace, Any]:
+def trace_with_structure(function: Callable[..., Any], *types: Any) -> tuple[Trace, PyTreeDef]:
     """The function at arguments of these types, and the pytree structure of its result."""
     with as_usual():
         traced, result = jax.make_jaxpr(function, return_shape=True)(*types)

@@ -13,9 +13,12 @@ from gexp_jax.numerics import devices
 
 Options = dict[str, bool | int | str]
 Effort = Literal["light", "moderate", "full"]
+"""How hard the compiler optimises."""
 Program = Callable[..., Any]
 Device = Any
 """A `jax.Device`. That class is written in C++, and a type checker cannot read it."""
+
+# Each wish below lists ways to ask for one thing, of which the first that XLA accepts is used.
 
 # XLA's older loop emitters compile in half the time, and their loops run faster. The way to ask for them
 # depends on the release.
@@ -47,11 +50,18 @@ def first_accepted(alternatives: list[Options]) -> Options:
 
 @functools.cache
 def cpu_options(effort: Effort) -> Options:
-    wishes = [_OLDER_EMITTERS, _OWN_SUMS, _A_PART_FOR_EACH_CORE]
-    wishes += [_NO_OPTIMISER] if effort == "light" else [_WIDEST_VECTORS]
-    wishes += [_SOME_OPTIMISING] if effort == "moderate" else []
-    favourites = {name: value for wish in wishes for name, value in wish[0].items()}
-    return first_accepted([favourites]) or {k: v for wish in wishes for k, v in first_accepted(wish).items()}
+    """The compiler options for a CPU."""
+    for_effort = {
+        "light": [_NO_OPTIMISER],
+        "moderate": [_WIDEST_VECTORS, _SOME_OPTIMISING],
+        "full": [_WIDEST_VECTORS],
+    }
+    wishes = [_OLDER_EMITTERS, _OWN_SUMS, _A_PART_FOR_EACH_CORE, *for_effort[effort]]
+    # Each trial compiles an empty program, so all the first choices are tried together.
+    first_choices = {name: value for wish in wishes for name, value in wish[0].items()}
+    if first_accepted([first_choices]):
+        return first_choices
+    return {name: value for wish in wishes for name, value in first_accepted(wish).items()}
 
 
 def _without_locations(lowered: Any) -> Any:
@@ -66,12 +76,13 @@ def _without_locations(lowered: Any) -> Any:
 
 def jit_with(effort: Effort, function: Callable[..., Any], static: tuple[str, ...] = ()) -> Any:
     """`jax.jit` for the current device. Only the outermost `jit` may carry options."""
-    options = cpu_options(effort) if devices.platform() == "cpu" else None
-    return jax.jit(function, static_argnames=static, compiler_options=options)
+    if devices.platform() != "cpu":
+        return jax.jit(function, static_argnames=static)
+    return jax.jit(function, static_argnames=static, compiler_options=cpu_options(effort))
 
 
 def compile_program(effort: Effort, function: Callable[..., Any], arguments: Sequence[Any]) -> Program:
-    return _without_locations(jit_with(effort, function).lower(*arguments)).compile()  # type: ignore[no-any-return]
+    return _without_locations(jit_with(effort, function).lower(*arguments)).compile()
 
 
 @functools.cache
@@ -81,7 +92,7 @@ def _prepare_linear_algebra() -> None:
 
 
 def program_as_bytes(program: Program) -> bytes | None:
-    """None if it could not be run from them."""
+    """The program as bytes, or None if another process could not run it from them."""
     from jax.experimental.serialize_executable import serialize
 
     # A program that came out of JAX's own cache cannot be serialised whole again.
@@ -89,7 +100,9 @@ def program_as_bytes(program: Program) -> bytes | None:
         return None
     payload = pickle.dumps(serialize(program))  # type: ignore[arg-type]
     calls_python = b"python_cpu_callback" in payload or b"python_gpu_callback" in payload
-    return None if calls_python else payload
+    if calls_python:
+        return None
+    return payload
 
 
 def program_from_bytes(payload: bytes, device: Device) -> Program:
@@ -98,4 +111,4 @@ def program_from_bytes(payload: bytes, device: Device) -> Program:
     if b"lapack_" in payload:
         _prepare_linear_algebra()
     code, inputs, outputs = pickle.loads(payload)
-    return deserialize_and_load(code, inputs, outputs, device.client, [device])  # type: ignore[no-any-return]
+    return deserialize_and_load(code, inputs, outputs, device.client, [device])

@@ -39,14 +39,17 @@ _LINEAR = (
     *("select_n", "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "slice", "dynamic_slice"),
     *("gather", "concatenate", "stack", "transpose", "rev", "pad", "reduce_sum", "cumsum"),
 )
-_LOGARITHMS = ("gexp_log", "gexp_log1p", "gexp_log1mexp")
+_LOGARITHMS = ("gexp_log", "log2", "gexp_log1p", "gexp_log1mexp")
 _ADDING = ("reduce_sum", "cumsum")
 # Library functions that are right only to a few roundings of 1, also where they pass through 0.
 _ABSOLUTE = ("lgamma", "digamma")
 # These err by twice as many roundings as others.
 _ROUGH = ("polygamma",)
 # These change so quickly near 0 that an argument there must be right relative to itself.
-_SINGULAR_AT_ZERO = ("gexp_log", "gexp_log1mexp", "gexp_inverse_expm1", "lgamma", "digamma", "pow", *_POWERS)
+_SINGULAR_AT_ZERO = (
+    *("gexp_log", "log2", "gexp_log1mexp", "gexp_inverse_expm1", "lgamma", "digamma", "pow"),
+    *_POWERS,
+)
 # These pass no error on.
 _FLAT = ("stop_gradient", "sign", "floor", "ceil", "round")
 

@@ -1,16 +1,20 @@
-"""A name for a compiled program's static arguments that is the same in every process."""
+"""A name for a compiled program's static arguments that is the same in every process.
+
+A wrong match would run the wrong program. So whatever cannot be named with certainty raises `UnnamedError`,
+and its program is then not kept on disk.
+"""
 
 import dataclasses
 import enum
 import functools
 import types
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-_DEEPEST = 40
+_DEEPEST = 40  # anything nested more deeply is taken to refer to itself
 # Code from these is known by a hash of the package and by the libraries' versions.
 _KNOWN_CODE = ("gexp_jax", "numpyro", "builtins")
 
@@ -26,16 +30,27 @@ def _code_name(code: Any) -> str:
 
 
 @functools.cache
-def _place(code: types.CodeType) -> Any:
+def _place(code: types.CodeType) -> object:
     """Where a function ends in its file, since lambdas share a name."""
     return list(code.co_positions())[-2:]
 
 
-def signature(value: Any, depth: int = 0) -> Any:
+def _held_by(function: types.FunctionType) -> list[object]:
+    """A function's default arguments, and the variables that it took from the function around it."""
+    held: list[object] = [function.__defaults__, function.__kwdefaults__]
+    if function.__closure__ is not None:
+        held += [cell.cell_contents for cell in function.__closure__]
+    return held
+
+
+def signature(value: Any, depth: int = 0) -> object:
     """Plain data that differ wherever two values could compile differently."""
     if depth > _DEEPEST:
         raise UnnamedError(value)
-    each = lambda items: [signature(item, depth + 1) for item in items]
+
+    def each(items: Iterable[object]) -> list[object]:
+        return [signature(item, depth + 1) for item in items]
+
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
     if isinstance(value, type):
@@ -45,12 +60,7 @@ def signature(value: Any, depth: int = 0) -> Any:
     if isinstance(value, jax.tree_util.PyTreeDef):
         return each([value.node_data(), *value.children()])
     if isinstance(value, types.FunctionType):
-        held = [cell.cell_contents for cell in value.__closure__ or ()]
-        return (
-            _code_name(value),
-            _place(value.__code__),
-            each([value.__defaults__, value.__kwdefaults__, *held]),
-        )
+        return _code_name(value), _place(value.__code__), each(_held_by(value))
     kind = _code_name(type(value))
     if isinstance(value, enum.Enum):
         return kind, value.name

@@ -8,20 +8,31 @@ import inspect
 import os
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from gexp_jax.errors import GexpError, ParameterError, SpecificationError, suggest
 from gexp_jax.numerics.adapter.fingerprints import digest, fingerprint_of
-from gexp_jax.numerics.adapter.traces import Step, Trace, Variable, plain_type, trace_of, trace_with_structure
-from gexp_jax.numerics.pytree import Array
-
-_LIBRARIES = tuple(
-    folder + os.sep for folder in (os.path.dirname(jax.__file__), __file__.rsplit(os.sep, 3)[0])
+from gexp_jax.numerics.adapter.traces import (
+    JAX_FOLDER,
+    ArrayType,
+    Step,
+    Trace,
+    Variable,
+    plain_type,
+    trace_of,
+    trace_with_structure,
 )
+from gexp_jax.numerics.arrays import Array, Real
+
+_PACKAGE_FOLDER = str(Path(__file__).parents[2]) + os.sep
+_LIBRARIES = (JAX_FOLDER, _PACKAGE_FOLDER)
+# These are taken to be differentiable, without a trial.
 _SMOOTH = {
     *("add", "sub", "mul", "div", "neg", "exp", "log", "log1p", "expm1", "pow", "integer_pow"),
     *("sqrt", "square", "select_n", "reduce_sum", "lgamma", "max", "min"),
@@ -40,7 +51,7 @@ def _is_users_call(step: Step) -> bool:
 
 
 def _opened(steps: Sequence[Step]) -> Iterator[Step]:
-    """With the steps of the user's own compiled functions in place of their calls."""
+    """The steps, with those of the user's own compiled functions in place of their calls."""
     for step in steps:
         if _is_users_call(step):
             yield from _opened(step.operation.called.steps)
@@ -52,18 +63,40 @@ def _is_library(traced: Trace) -> bool:
     return any(folder in traced.source for folder in _LIBRARIES)
 
 
-def _is_floating(value: Any) -> bool:
+def _is_floating(value: ArrayType) -> bool:
     return bool(jnp.issubdtype(value.dtype, jnp.floating))
 
 
 def _scaled(factor: Array, values: Sequence[Array]) -> list[Array]:
-    return [value * factor if _is_floating(value) else value for value in values]
+    """The floating-point values times a factor, so that a derivative in the factor passes through each."""
+    scaled = list(values)
+    for index, value in enumerate(values):
+        if _is_floating(value):
+            scaled[index] = value * factor
+    return scaled
 
 
-def _place(frames: Sequence[tuple[str, int | None]]) -> str:
-    """The innermost line of the user's own, from frames that run from the inside out."""
-    own = [(file, line) for file, line in frames if not file.startswith(_LIBRARIES)]
-    return f" (line {own[0][1]} of {os.path.basename(own[0][0])})" if own else ""
+def _users_line(frames: Sequence[tuple[str, int | None]]) -> str:
+    """Words for the innermost line of the user's own code, from frames that run from the inside out."""
+    for file, line in frames:
+        if not file.startswith(_LIBRARIES):
+            return f" (line {line} of {os.path.basename(file)})"
+    return ""
+
+
+def _line_of_error(error: Exception) -> str:
+    frames = reversed(traceback.extract_tb(error.__traceback__))
+    return _users_line([(frame.filename, frame.lineno) for frame in frames])
+
+
+def _as_type(shape: jax.ShapeDtypeStruct | float) -> jax.ShapeDtypeStruct:
+    if isinstance(shape, float):
+        return jax.ShapeDtypeStruct((), jnp.result_type(float))
+    return shape
+
+
+def _has_users_rule(step: Step) -> bool:
+    return step.operation.name == "custom_jvp_call" and not _is_library(step.operation.called)
 
 
 def _has_two_derivatives(step: Step) -> bool:
@@ -71,7 +104,10 @@ def _has_two_derivatives(step: Step) -> bool:
         def along(t: Array) -> list[Array]:
             return [x for x in step.operation(*_scaled(t, operands)) if _is_floating(x)]
 
-        return jax.jvp(lambda s: jax.jvp(along, (s,), (1.0,))[1], (1.0,), (1.0,))
+        def slope(t: Array) -> list[Array]:
+            return jax.jvp(along, (t,), (1.0,))[1]
+
+        return jax.jvp(slope, (1.0,), (1.0,))
 
     try:
         trace_of(curvature, *(plain_type(operand.type) for operand in step.operands))
@@ -82,44 +118,48 @@ def _has_two_derivatives(step: Step) -> bool:
 
 def _is_differentiable(step: Step) -> bool:
     name = step.operation.name
-    return name not in _REMEDIES and (name in _SMOOTH or _has_two_derivatives(step))
+    if name in _REMEDIES:
+        return False
+    return name in _SMOOTH or _has_two_derivatives(step)
 
 
 class UserFunction:
     """`function(*arguments)` at arguments of fixed shapes. It is traced when it is first needed."""
 
     def __init__(self, function: Callable[..., Any], role: str, shapes: Any) -> None:
-        """`shapes` has a `jax.ShapeDtypeStruct` for each array in the arguments, and 0.0 for a float."""
-        self.function, self.role, self.shapes = function, role, shapes
+        """`role` is what messages call the function, such as "prior".
+
+        `shapes` has a `jax.ShapeDtypeStruct` for each array in the arguments, and 0.0 for each float.
+        """
+        self.function = function
+        self.role = role
+        self.shapes = shapes
 
     def __reduce__(self) -> Any:
         return UserFunction, (self.function, self.role, self.shapes)
 
     def afresh(self) -> "UserFunction":
-        """The function as it is now."""
+        """The same function, to be traced again, since something that it reads may have changed."""
         return UserFunction(self.function, self.role, self.shapes)
 
     @functools.cached_property
-    def _traced(self) -> tuple[Trace, Any]:
-        typed = lambda x: jax.ShapeDtypeStruct((), jnp.result_type(float)) if isinstance(x, float) else x
+    def _traced(self) -> tuple[Trace, PyTreeDef]:
+        """The graph, and the structure of the result."""
+        types = jax.tree.map(_as_type, self.shapes)
         try:
-            # JAX would remember the graph of the function itself.
-            types = jax.tree.map(typed, self.shapes)
+            # JAX would remember the graph of the function itself, so it is given a new one.
             graph, structure = trace_with_structure(lambda *arguments: self.function(*arguments), *types)
         except GexpError:
             raise
-        except (jax.errors.JAXTypeError, TypeError) as error:
-            place = _place(
-                [(f.filename, f.lineno) for f in reversed(traceback.extract_tb(error.__traceback__))]
-            )
-            if isinstance(error, jax.errors.JAXTypeError):
-                raise SpecificationError(
-                    f"JAX cannot trace the {self.role}{place}: write it with jax.numpy instead of numpy or "
-                    "math, and with jnp.where instead of if."
-                ) from error
+        except jax.errors.JAXTypeError as error:
+            raise SpecificationError(
+                f"JAX cannot trace the {self.role}{_line_of_error(error)}: write it with jax.numpy instead "
+                "of numpy or math, and with jnp.where instead of if."
+            ) from error
+        except TypeError as error:
             if "xor" in str(error) or "for ^" in str(error):
                 raise SpecificationError(
-                    f"The {self.role}{place} uses ^, which in Python is no power: write **."
+                    f"The {self.role}{_line_of_error(error)} uses ^, which in Python is no power: write **."
                 ) from error
             raise
         return graph.with_copied_constants(), structure
@@ -134,8 +174,7 @@ class UserFunction:
     @functools.cached_property
     def fingerprint(self) -> str:
         graph, structure = self._traced
-        operations = [step.operation for step in _opened(graph.steps)]
-        if any(called.name == "custom_jvp_call" and not _is_library(called.called) for called in operations):
+        if any(map(_has_users_rule, _opened(graph.steps))):
             graph = trace_of(self._with_slopes, *graph.input_types)  # which shows the user's own rules
         return digest(fingerprint_of(graph), str(structure))
 
@@ -150,7 +189,7 @@ class UserFunction:
         return jax.tree.unflatten(self._traced[1], self.graph(*leaves))
 
     def _moving_steps(self, constant: int) -> Iterator[Step]:
-        """Those that depend on the arrays after the first `constant`."""
+        """The steps that depend on any argument but the first `constant` arrays."""
         moving = {variable.identity for variable in self.graph.inputs[constant:]}
         for step in self.graph.steps:
             taken = [operand.identity for operand in step.operands if isinstance(operand, Variable)]
@@ -165,12 +204,12 @@ class UserFunction:
                 name = step.operation.name
                 remedy = _REMEDIES.get(name, _USUAL_REMEDY)
                 raise SpecificationError(
-                    f"JAX cannot differentiate {name} in the {self.role}{_place(step.frames)}: {remedy}."
+                    f"JAX cannot differentiate {name} in the {self.role}{_users_line(step.frames)}: {remedy}."
                 )
 
 
 def by_keyword(function: Callable[..., Array], names: Sequence[str], role: str) -> Callable[..., Array]:
-    """`function(first, **params)` as a function of `first` and the values, once it is seen to take them."""
+    """`function(first, **params)` as a function of `first` and the values, once its names are checked."""
     if not callable(function):
         raise SpecificationError(f"The {role} must be a function, not {function!r}.")
     try:
@@ -185,10 +224,24 @@ def by_keyword(function: Callable[..., Array], names: Sequence[str], role: str) 
     return lambda first, *values: one_number(function(first, **dict(zip(names, values))), role)
 
 
-def one_number(value: Any, role: str) -> Array:
+def one_number(value: Real, role: str) -> jax.Array:
+    """The result of a user's function as a float, once it is seen to be a single number."""
     if jnp.shape(value) != ():
         raise SpecificationError(f"The {role} must give one number, not shape {jnp.shape(value)}.")
     return jnp.asarray(value, float)
+
+
+def _names_taken(function: Callable[..., Array], names: Sequence[str], role: str) -> tuple[str, ...]:
+    """Those of the parameters that a function names, or all of them if it takes `**params`."""
+    declared = inspect.signature(function).parameters.values()
+    if any(argument.kind is argument.VAR_KEYWORD for argument in declared):
+        return tuple(names)
+    for argument in declared:
+        if argument.name not in names and argument.default is argument.empty:
+            raise ParameterError(
+                f"The {role} takes {argument.name!r}, which is no parameter. {suggest(argument.name, names)}"
+            )
+    return tuple(argument.name for argument in declared if argument.name in names)
 
 
 class OfParameters:
@@ -197,19 +250,17 @@ class OfParameters:
     original: Callable[..., Array]
 
     def __init__(self, function: Callable[..., Array], names: Sequence[str], role: str) -> None:
-        function = function.original if isinstance(function, OfParameters) else function
-        declared = inspect.signature(function).parameters.values()
-        if not any(argument.kind is argument.VAR_KEYWORD for argument in declared):
-            for argument in declared:
-                if argument.name not in names and argument.default is argument.empty:
-                    raise ParameterError(
-                        f"The {role} takes {argument.name!r}, which is no parameter. "
-                        f"{suggest(argument.name, names)}"
-                    )
-            names = [argument.name for argument in declared if argument.name in names]
-        self.original, self.names, self.__name__ = function, tuple(names), getattr(function, "__name__", "")
-        call = lambda *values: one_number(function(**dict(zip(names, values))), role)
-        self.traced = UserFunction(call, role, [0.0] * len(names))
+        if isinstance(function, OfParameters):
+            function = function.original
+        names = _names_taken(function, names, role)
+
+        def of_values(*values: Array) -> Array:
+            return one_number(function(**dict(zip(names, values))), role)
+
+        self.original = function
+        self.names = names
+        self.__name__ = getattr(function, "__name__", "")
+        self.traced = UserFunction(of_values, role, [0.0] * len(names))
 
     def __reduce__(self) -> Any:
         return OfParameters, (self.original, self.names, self.traced.role)
@@ -224,13 +275,13 @@ class OfParameters:
     def __hash__(self) -> int:
         return hash((self.names, self.traced))
 
-    def __call__(self, **params: Array) -> Array:
-        """NaN if it depends on a parameter that is left out."""
+    def __call__(self, **params: Real) -> jax.Array:
+        """The function's value. It is NaN if it depends on a parameter that is left out."""
         return self.traced(*(params.get(name, np.nan) for name in self.names))
 
 
-def call_by_name(function: Callable[..., Array], params: Mapping[str, Array], role: str) -> Array:
+def call_by_name(function: Callable[..., Array], params: Mapping[str, Real], role: str) -> jax.Array:
     """Calls a user's function with those of the parameters that it names."""
-    return (function if isinstance(function, OfParameters) else OfParameters(function, list(params), role))(
-        **params
-    )
+    if not isinstance(function, OfParameters):
+        function = OfParameters(function, list(params), role)
+    return function(**params)

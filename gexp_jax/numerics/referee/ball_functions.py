@@ -4,22 +4,16 @@ A ball is a midpoint of any precision, with a radius that bounds its error. Arb 
 functions here put in the infinities that floating point has there.
 """
 
-import functools
 import math
 import operator
 from collections.abc import Callable
-from fractions import Fraction
 
-import numpy as np
 from flint import arb, ctx
-
-from gexp_jax.numerics.compiler.rounding import is_short_decimal
 
 _INFINITY, _NAN, _ZERO = arb(math.inf), arb(math.nan), arb(0)
 _ONE, _MINUS_ONE = arb(1), arb(-1)
 _VAST = arb(2) ** 1024  # not even the logarithm of its exponential is a float
-_LARGEST_DENOMINATOR = 1000
-_LARGEST_NUMERATOR = 10_000
+_EXP_BOUND = 1000  # the same as in `special`, whose function is defined to stop there
 
 
 def _divide(numerator: arb, denominator: arb) -> arb:
@@ -34,7 +28,9 @@ def _reciprocal(x: arb) -> arb:
 
 def _exp(x: arb) -> arb:
     if abs(x) > _VAST:
-        return _ZERO if x < _ZERO else _INFINITY
+        if x < _ZERO:
+            return _ZERO
+        return _INFINITY
     return x.exp()
 
 
@@ -45,11 +41,15 @@ def _expm1(x: arb) -> arb:
 
 
 def _log(x: arb) -> arb:
-    return -_INFINITY if x.is_zero() else x.log()
+    if x.is_zero():
+        return -_INFINITY
+    return x.log()
 
 
 def _log1p(x: arb) -> arb:
-    return -_INFINITY if x == _MINUS_ONE else x.log1p()
+    if x == _MINUS_ONE:
+        return -_INFINITY
+    return x.log1p()
 
 
 def _power(base: arb, exponent: arb) -> arb:
@@ -75,7 +75,9 @@ def _inverse_expm1(x: arb) -> arb:
 
 
 def _bounded_exp(z: arb) -> arb:
-    return arb(1000) if z > math.log(1000) else _exp(z)
+    if z > math.log(_EXP_BOUND):
+        return arb(_EXP_BOUND)
+    return _exp(z)
 
 
 def _gumbel_reversed_hazard(z: arb) -> arb:
@@ -122,7 +124,9 @@ def _logistic(z: arb) -> arb:
 
 
 def _lgamma(x: arb) -> arb:
-    return x.lgamma() if x > 0 else -_log(abs(x.rgamma()))
+    if x > 0:
+        return x.lgamma()
+    return -_log(abs(x.rgamma()))
 
 
 def _polygamma(order: arb, x: arb) -> arb:
@@ -133,11 +137,15 @@ def _polygamma(order: arb, x: arb) -> arb:
 
 
 def _gammainc(a: arb, y: arb) -> arb:
-    return arb(1) if y == _INFINITY else y.gamma_lower(a, regularized=1)
+    if y == _INFINITY:
+        return arb(1)
+    return y.gamma_lower(a, regularized=1)
 
 
 def _gammaincc(a: arb, y: arb) -> arb:
-    return _ZERO if y == _INFINITY else y.gamma_upper(a, regularized=1)
+    if y == _INFINITY:
+        return _ZERO
+    return y.gamma_upper(a, regularized=1)
 
 
 def _betainc(a: arb, b: arb, y: arb) -> arb:
@@ -146,12 +154,16 @@ def _betainc(a: arb, b: arb, y: arb) -> arb:
 
 def _log_gammainc(a: arb, log_y: arb) -> arb:
     y = _exp(log_y)
-    return _log1p(-_gammaincc(a, y)) if y > a + 1 else _log(_gammainc(a, y))
+    if y > a + 1:
+        return _log1p(-_gammaincc(a, y))
+    return _log(_gammainc(a, y))
 
 
 def _log_gammaincc(a: arb, log_y: arb) -> arb:
     y = _exp(log_y)
-    return _log(_gammaincc(a, y)) if y > a + 1 else _log1p(-_gammainc(a, y))
+    if y > a + 1:
+        return _log(_gammaincc(a, y))
+    return _log1p(-_gammainc(a, y))
 
 
 def _log_betainc(a: arb, b: arb, log_y: arb, log_rest: arb) -> arb:
@@ -171,7 +183,9 @@ def _log_ndtr(z: arb) -> arb:
 def _maximum(first: arb, second: arb) -> arb:
     if first.is_nan() or second.is_nan():
         return _NAN
-    return first if first.mid() > second.mid() else second
+    if first.mid() > second.mid():
+        return first
+    return second
 
 
 def _minimum(first: arb, second: arb) -> arb:
@@ -183,11 +197,27 @@ def _clamp(lowest: arb, x: arb, highest: arb) -> arb:
 
 
 def _sign(x: arb) -> arb:
-    return _NAN if x.is_nan() else x.mid().sgn()
+    if x.is_nan():
+        return _NAN
+    return x.mid().sgn()
 
 
 def _square(x: arb) -> arb:
     return x * x
+
+
+def whole_power(x: arb, power: int) -> arb:
+    if power >= 0:
+        return x**power
+    return _reciprocal(x**-power)
+
+
+def _one_minus_square(x: arb) -> arb:
+    return (1 + x) * (1 - x)
+
+
+def _log2(x: arb) -> arb:
+    return _log(x) / arb.const_log2()
 
 
 def _exp2(x: arb) -> arb:
@@ -202,13 +232,13 @@ def _same(x: arb) -> arb:
     return x
 
 
-_OWN_METHODS = (
+_METHODS_OF_ARB = (
     *("sqrt", "rsqrt", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
     *("asinh", "acosh", "atanh", "erf", "erfc", "digamma", "floor", "ceil"),
 )
 
 ELEMENTWISE: dict[str, Callable[..., arb]] = {
-    **{name: getattr(arb, name) for name in _OWN_METHODS},
+    **{name: getattr(arb, name) for name in _METHODS_OF_ARB},
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
@@ -217,9 +247,11 @@ ELEMENTWISE: dict[str, Callable[..., arb]] = {
     "div": _divide,
     "pow": _power,
     "square": _square,
+    "one_minus_square": _one_minus_square,
     "cbrt": _cbrt,
     "exp": _exp,
     "exp2": _exp2,
+    "log2": _log2,
     "logistic": _logistic,
     "max": _maximum,
     "min": _minimum,
@@ -256,74 +288,11 @@ ELEMENTWISE: dict[str, Callable[..., arb]] = {
     "log_betainc": _log_betainc,
     "log_ndtr": _log_ndtr,
 }
-"""By the name of the JAX primitive, or by what a mark says that a value stands for."""
+"""The function for each name: that of a JAX primitive, or what a mark says that a value stands for."""
 
 RELATIVE_COST = {
     **dict.fromkeys(("log_gammainc", "log_gammaincc", "log_betainc"), 150),
     **dict.fromkeys(("igamma", "igammac", "regularized_incomplete_beta", "polygamma"), 150),
     **dict.fromkeys(("log_ndtr", "erf", "erfc", "erf_inv"), 20),
 }
-"""Beside an ordinary operation, which takes about a microsecond."""
-
-
-_LEAST_LOGARITHM, _LARGEST_LOGARITHM = 1e-3, 10.0  # of a constant that may be the logarithm of a simple one
-
-
-def whole_power(x: arb, power: int) -> arb:
-    return x**power if power >= 0 else _reciprocal(x**-power)
-
-
-def _as_fraction(number: float, rounding: float) -> Fraction | None:
-    fraction = Fraction(number).limit_denominator(_LARGEST_DENOMINATOR)
-    is_simple = 0 < abs(fraction.numerator) <= _LARGEST_NUMERATOR
-    if is_simple and abs(fraction - Fraction(number)) <= 2 * rounding * abs(number):
-        return fraction
-    return None
-
-
-def _units() -> list[arb]:
-    """The irrational numbers of which formulas hold simple multiples."""
-    pi, e = arb.pi(), arb.const_e()
-    usual = [pi, pi.sqrt(), arb(2).sqrt(), (2 * pi).sqrt(), e, e - 1, e / (e - 1)]
-    return [arb(1), *usual, *(1 / unit for unit in usual)]
-
-
-@functools.lru_cache(maxsize=1024)
-def _as_multiple(number: float, rounding: float) -> tuple[Fraction, int] | None:
-    """A simple fraction, and which of the units it multiplies."""
-    for index, unit in enumerate(_units()):
-        fraction = _as_fraction(number / float(unit), rounding)
-        if fraction is not None:
-            return fraction, index
-    return None
-
-
-def _recognised(number: float, rounding: float) -> arb | None:
-    multiple = _as_multiple(number, rounding)
-    if multiple is None:
-        return None
-    fraction, index = multiple
-    return _units()[index] * fraction.numerator / fraction.denominator
-
-
-def intended_constant(constant: np.floating, nudge: float | None) -> arb:
-    """The number that a formula meant by a float: 0.3, 1/3, π/2 and log 2 have all been rounded.
-
-    One that is not recognised is moved by `nudge` roundings. A result that hangs on its last digit then
-    changes with the nudge, and is never accepted. Without a nudge, it is a ball that holds all it could mean.
-    """
-    number, rounding = float(constant), float(np.finfo(constant.dtype).eps)
-    if not math.isfinite(number) or number.is_integer():
-        return arb(number)
-    if is_short_decimal(number):
-        return arb(repr(number))
-    meant = _recognised(number, rounding)
-    if meant is not None:
-        return meant
-    if _LEAST_LOGARITHM < abs(number) < _LARGEST_LOGARITHM:
-        power = _recognised(math.exp(number), rounding * (1 + abs(number)))
-        if power is not None:
-            return power.log()
-    if nudge is None:
-        return arb(number, 2 * rounding * abs(number))
-    return arb(number) * (1 + arb(nudge * rounding))
+"""The time of these operations, as a multiple of that of an ordinary one, which takes about a microsecond."""

@@ -1,7 +1,7 @@
 """A function's value and derivatives at rising precision, until the digits settle.
 
 Derivatives are forward differences with a step so small that they are right to 19 digits or more. So the
-referee uses none of the derivative rules that it checks.
+referee uses none of the derivative rules that it checks. A *reading* is the result at one precision.
 """
 
 import contextlib
@@ -16,11 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flint import arb, arb_mat, ctx
+from jax.tree_util import PyTreeDef
 
 from gexp_jax.numerics.adapter.trace_state import untraced
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.compiler.derivatives import Expansion
 from gexp_jax.numerics.compiler.graph import Graph
-from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.referee.ball_graph import BallEvaluation, BallGraph, Offsets
 from gexp_jax.numerics.space import Space
 from gexp_jax.progress import stop_if_cancelled
@@ -35,8 +36,8 @@ Numbers = Sequence[float] | np.ndarray
 _STEP_BITS = (64, 128, 256, 512, 1024)  # a step is 2 to the minus this power, times the coordinate's scale
 _SETTLED = 1e-8  # the gap between two readings; the later one is far better than that
 _VANISHING = 1e-15  # the gap for a derivative that seems to be 0
-_UNDERFLOW = 1e-320
-_MOST_WORK = 3e7  # about half a minute for one reading
+_UNDERFLOW = 1e-320  # an error this small cannot show in a float
+_MOST_WORK = 3e7  # in microseconds: half a minute for one reading
 
 _precision_lock = threading.RLock()  # Arb has one precision for all threads
 
@@ -49,7 +50,11 @@ def _precision(bits: int) -> Iterator[None]:
 
 @functools.lru_cache(maxsize=64)
 def _ball_graph(
-    function: Function, settings: tuple[Hashable, ...], dimension: int, structure: Any, types: tuple[Any, ...]
+    function: Function,
+    settings: tuple[Hashable, ...],
+    dimension: int,
+    structure: PyTreeDef,
+    types: tuple[jax.ShapeDtypeStruct, ...],
 ) -> BallGraph:
     def flat(*inputs: Array) -> list[Array]:
         argument = jax.tree.unflatten(structure, inputs[dimension:])
@@ -92,7 +97,9 @@ def _tensor(values: dict[Offsets, arb], steps: Sequence[arb], degree: int) -> np
 
 def _upper_end(number: arb | int) -> float:
     ball = arb(number)
-    return float(ball) + float(ball.rad()) if _is_known(ball) else math.nan
+    if not _is_known(ball):
+        return math.nan
+    return float(ball) + float(ball.rad())
 
 
 def as_floats(balls: Any) -> np.ndarray:
@@ -101,7 +108,7 @@ def as_floats(balls: Any) -> np.ndarray:
 
 
 def inverse_of(matrix: np.ndarray) -> np.ndarray:
-    """Of a matrix of balls; NaN if it may be singular."""
+    """The inverse of a matrix of balls, or NaN if it may be singular."""
     return np.array(arb_mat(matrix.tolist()).inv(nonstop=True).tolist(), object).reshape(matrix.shape)
 
 
@@ -111,7 +118,18 @@ def is_definite(matrix: np.ndarray) -> bool:
 
 
 def _is_known(ball: arb) -> bool:
+    """Whether a ball is a finite number, or surely infinite."""
     return ball.is_finite() or (ball.is_exact() and not ball.is_nan())
+
+
+def _nudge(level: int, order: int) -> float | None:
+    """By how many roundings to move the constants that are not recognised. It differs at each precision.
+
+    Differences need constants that are points. For a value alone they can be balls that hold all the doubt.
+    """
+    if order == 0:
+        return None
+    return (-1) ** level * (1 + level / 4) / 2
 
 
 class Referee:
@@ -131,7 +149,9 @@ class Referee:
     def work(self, order: int) -> float:
         """About how many microseconds a reading takes; infinite if it is impossible or takes minutes."""
         work = self._balls.work(order)
-        return work if self.can_evaluate and work <= _MOST_WORK else math.inf
+        if self.can_evaluate and work <= _MOST_WORK:
+            return work
+        return math.inf
 
     def readings(
         self, point: Numbers, scales: Numbers, order: int, summarise: Callable[[Expansion], T]
@@ -143,9 +163,7 @@ class Referee:
         for level, bits in enumerate(_STEP_BITS):
             stop_if_cancelled()
             with _precision((order + 2) * bits):
-                # Differences need constants that are points. A value alone can carry their whole doubt.
-                nudge = (-1) ** level * (1 + level / 4) / 2 if order else None
-                evaluation = BallEvaluation(self._balls, self._data, nudge)
+                evaluation = BallEvaluation(self._balls, self._data, _nudge(level, order))
                 steps = [arb(float(scale)) / 2**bits for scale in scales]
                 reading = summarise(_expansion(evaluation, [arb(float(x)) for x in point], steps, order))
             yield reading
@@ -168,37 +186,40 @@ def _tensors_as_floats(expansion: Expansion) -> list[np.ndarray]:
     return [as_floats(tensor) for tensor in expansion if tensor is not None]
 
 
-def _has_settled(earlier: np.ndarray, later: np.ndarray, allowance: Array) -> np.ndarray:
+def _has_settled(earlier: np.ndarray, later: np.ndarray, allowance: Real) -> np.ndarray:
     with np.errstate(all="ignore"):
         is_near = np.isfinite(later) & (abs(earlier - later) <= _SETTLED * abs(later) + allowance)
     return is_near | (earlier == later)
 
 
 def inward_scales(space: Space, point: Sequence[float]) -> list[float]:
-    """For parameters in their own scale: how far each can move. It is negative at an upper end."""
+    """How far each parameter can move, in its own scale. At an upper end the distance is negative."""
     scales = []
     for constraint, value in zip(space.constraints, point):
         distances = (abs(value), value - constraint.lower, constraint.upper - value)
         scale = min((distance for distance in distances if 0 < distance < math.inf), default=1.0)
-        scales.append(-scale if value == constraint.upper else scale)
+        if value == constraint.upper:
+            scale = -scale
+        scales.append(scale)
     return scales
 
 
 def _expansion(evaluation: BallEvaluation, point: list[arb], steps: list[arb], order: int) -> Expansion:
     origin = (0,) * len(point)
-    # The stencil starts a little aside, so that none of its points meets a 0/0 such as a = b.
-    aside = [x + step / (j + 2) for j, (x, step) in enumerate(zip(point, steps))]
+    # The stencil starts beside the point, so that none of its points meets a 0/0 such as a = b.
+    beside = [x + step / (j + 2) for j, (x, step) in enumerate(zip(point, steps))]
     value = evaluation.at(point, steps, [origin])[0]
     if not _is_known(value):
-        value = evaluation.at(aside, steps, [origin])[0]
+        value = evaluation.at(beside, steps, [origin])[0]
     if not order and value.rad() > _SETTLED * abs(value.mid()) + _UNDERFLOW:
         value = arb(math.nan)
     stencil = _stencil(len(point), order)
     if order and value.is_finite():
-        values = dict(zip(stencil, evaluation.at(aside, steps, stencil)))
+        values = dict(zip(stencil, evaluation.at(beside, steps, stencil)))
     else:
         values = dict.fromkeys(stencil, arb(math.nan))
-    return Expansion(value, *(_tensor(values, steps, degree) for degree in range(1, order + 1)))
+    tensors = [_tensor(values, steps, degree) for degree in range(1, order + 1)]
+    return Expansion(value, *tensors)  # type: ignore[arg-type]  # balls stand in for the numbers
 
 
 def settled(readings: Iterator[T], agree: Callable[[T, T], bool]) -> T | None:

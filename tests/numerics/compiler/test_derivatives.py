@@ -84,11 +84,19 @@ def test_small_linear_algebra_matches_numpy(d, seed):
 
 def test_newton_finds_a_peak_and_does_not_mistake_a_ridge_for_one():
     space = Space.of({"a": positive, "b": positive})
-    banana = lambda u, _: -((1 - u[0]) ** 2) - 100 * (u[1] - u[0] ** 2) ** 2
-    ridge = lambda u, _: -jnp.exp(-u[0]) - (u[0] - u[1]) ** 2
-    climb = lambda f: jax.jit(lambda u: ascend(lambda v: derivatives.expand(f, v, 2), space, u, 40))(
-        jnp.array([-0.5, 1.0])
-    )
+
+    def banana(u, _):
+        return -((1 - u[0]) ** 2) - 100 * (u[1] - u[0] ** 2) ** 2
+
+    def ridge(u, _):
+        return -jnp.exp(-u[0]) - (u[0] - u[1]) ** 2
+
+    def climb(function):
+        def from_start(u):
+            return ascend(lambda v: derivatives.expand(function, v, 2), space, u, 40)
+
+        return jax.jit(from_start)(jnp.array([-0.5, 1.0]))
+
     peak = climb(banana)
     assert peak.converged and np.allclose(peak.u, 1, atol=1e-7)
     along = climb(ridge)

@@ -1,5 +1,7 @@
 """Random expressions keep the values and the derivatives that JAX gives them as written."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -52,7 +54,11 @@ def compare_with_jax(text):
     text = text.replace("1.0", "asarray(1.0)").replace("(2.0)", "(asarray(2.0))")
     names = {**vars(jax.scipy.special), **vars(jnp)}
     function = eval(f"lambda d, a, b, m, p: sum({text} + 0.5 * a)", names)
-    flat, point = lambda v: function(DATA, *v), jnp.array(list(POINT.values()))
+    point = jnp.array(list(POINT.values()))
+
+    def flat(values):
+        return function(DATA, *values)
+
     with jax.disable_jit(), np.errstate(all="ignore"):
         expected = [flat(point), jax.jacfwd(flat)(point), jax.jacfwd(jax.jacfwd(flat))(point)]
     if not all(np.all(abs(part) < 1e6) for part in expected):
@@ -104,8 +110,10 @@ def test_a_logarithm_of_a_negative_number_stays_nan_although_it_cancels():
 
 
 def test_a_model_as_printed_keeps_its_digits_or_gives_nan():
+    def lomax(d, a, s):
+        return jnp.sum(jnp.log(a / s) - (a + 1) * jnp.log(1 + d / s))
+
     x = np.array([0.5, 2.0])
-    lomax = lambda d, a, s: jnp.sum(jnp.log(a / s) - (a + 1) * jnp.log(1 + d / s))
     found = gx.loglik(gx.Model(lomax, a=gx.positive, s=gx.positive), x, {"a": 1e20, "s": 1e20})
     assert found == pytest.approx(-2.5, rel=1e-12)
     cosine = gx.Model(lambda d, a, s: jnp.sum(a * (jnp.cos(d / s) - 1)), a=gx.positive, s=gx.real)
@@ -117,8 +125,16 @@ def test_a_model_as_printed_keeps_its_digits_or_gives_nan():
 
 @pytest.mark.parametrize("a", [0.01, 0.7, 3.0, 250.0])
 def test_the_incomplete_functions_have_three_derivatives_in_a_shape(a):
+    def slope(function):
+        return lambda s: jax.jvp(function, (s,), (1.0,))[1]
+
+    def log_upper_gamma(y, s):
+        return mp.log(mp.gammainc(s, y, mp.inf, regularized=True))
+
+    def log_lower_beta(y, s):
+        return mp.log(mp.betainc(s, 2.5, 0, y, regularized=True))
+
     def derivatives_of(function):
-        slope = lambda f: lambda s: jax.jvp(f, (s,), (1.0,))[1]
         return jax.jit(
             lambda s: [
                 function(s),
@@ -135,8 +151,8 @@ def test_the_incomplete_functions_have_three_derivatives_in_a_shape(a):
     )
     with mp.workdps(40):
         for i in range(3):
-            gamma = lambda s, y=ys[i]: mp.log(mp.gammainc(s, y, mp.inf, regularized=True))
-            beta = lambda s, y=shares[i]: mp.log(mp.betainc(s, 2.5, 0, y, regularized=True))
+            gamma = functools.partial(log_upper_gamma, ys[i])
+            beta = functools.partial(log_lower_beta, shares[i])
             for found, exact in ((upper_gamma, gamma), (lower_beta, beta)):
                 expected = [float(value) for value in mp.diffs(exact, mp.mpf(a), 3)]
                 np.testing.assert_allclose([part[i] for part in found], expected, rtol=1e-7, atol=1e-10)

@@ -130,6 +130,11 @@ def _log(u: Expression) -> Defined:
     return Defined(u).log()
 
 
+def _log2(u: Expression) -> Defined:
+    natural = _log(u)
+    return Defined(natural.value / math.log(2), natural.conditions)
+
+
 # The rules below give None where they do not apply. The operation is then left to JAX.
 
 
@@ -169,6 +174,13 @@ def _gamma(a: Expression) -> Expression | None:
     return exp(node("lgamma", a))
 
 
+def _log_beta(a: Expression, b: Expression) -> Expression | None:
+    if strict_sign(a) <= 0 or strict_sign(b) <= 0:
+        return None
+    return node("lgamma", a) + node("lgamma", b) - node("lgamma", a + b)
+
+
+# By `Operation.function_name`. Some of the names occur only in older releases of JAX, or only in newer ones.
 _RULES: dict[str, Callable[..., Expression | Defined | None]] = {
     "add": lambda a, b: a + b,
     "sub": lambda a, b: a - b,
@@ -176,11 +188,13 @@ _RULES: dict[str, Callable[..., Expression | Defined | None]] = {
     "neg": lambda a: -a,
     "div": _quotient,
     "square": lambda a: a**2,
+    "one_minus_square": lambda a: (1 + a) * (1 - a),
     "reciprocal": lambda a: a**-1,
     "exp": exp,
     "exp2": lambda a: exp(math.log(2) * a),
     "expm1": lambda a: exp(a) - 1,
     "log": _log,
+    "log2": _log2,
     "log1p": lambda a: _log(1 + a),
     "log1mexp": lambda y: _log(1 - exp(-y)),
     "log1mexp_exp": lambda z: _log(1 - exp(-exp(z))),
@@ -204,6 +218,7 @@ _RULES: dict[str, Callable[..., Expression | Defined | None]] = {
     "regularized_incomplete_beta": lambda a, b, y: node("betainc", a, b, y),
     "gammasgn": _sign_of_gamma,
     "gamma_real": _gamma,
+    "_betaln": _log_beta,
     "lgamma": lambda a: node("lgamma", a),
 }
 _ROOTS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3}
