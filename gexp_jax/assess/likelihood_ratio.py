@@ -58,9 +58,9 @@ def _as_regression(null: Maximum, larger: Regression, data: Any) -> dict[str, fl
     """The coefficients at which the larger model gives every unit the null's parameters, if any do."""
     sample, known = single_sample(data), {**null.model.fixed, **null.params}
     found: dict[str, float] = {}
-    matrices, model = larger._with_matrices(sample)[1], null.model
+    matrices, model = larger._design_for(sample).matrices, null.model
     own = (
-        dict(zip(dict(model.coefficients()), model._with_matrices(sample)[1]))
+        dict(zip(dict(model.coefficients()), model._design_for(sample).matrices))
         if isinstance(model, Regression)
         else {}
     )

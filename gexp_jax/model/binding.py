@@ -1,7 +1,7 @@
 """From a model and a user's data to a `Likelihood`. Only here does the kind of model matter."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 
@@ -18,31 +18,33 @@ from gexp_jax.model.regression.regression_model import Regression
 from gexp_jax.model.sample_likelihood import SampleLikelihood
 from gexp_jax.numerics.pytree import ArrayLike
 
-Bound = tuple[Likelihood, Scheme | None]
 
-_BINDERS: dict[type, Callable[[Any, Any], Bound]] = {
-    Family: SampleLikelihood.bind,
-    Model: ArrayLikelihood.bind,
-    Regression: CovariateLikelihood.bind,
-}
-
-
-def bind(model: Parametric, data: Any) -> Bound:
+class BoundModel(NamedTuple):
     """The likelihood of checked data, and the scheme that the data came from, if any."""
-    for kind, binder in _BINDERS.items():
-        if isinstance(model, kind):
-            return binder(model._current(), data)
+
+    likelihood: Likelihood
+    scheme: Scheme | None
+
+
+def bind(model: Parametric, data: Any) -> BoundModel:
+    """Checks the data, and joins the model to them."""
+    if isinstance(model, Family):
+        return BoundModel(*SampleLikelihood.bind(model._current(), data))
+    if isinstance(model, Regression):
+        return BoundModel(*CovariateLikelihood.bind(model._current(), data))
+    if isinstance(model, Model):
+        return BoundModel(*ArrayLikelihood.bind(model._current(), data))
     raise SpecificationError(
         f"The first argument must be a Family or a Model, such as gx.GE, not {type(model).__name__}."
     )
 
 
-def bind_free(model: Parametric, data: Any) -> Bound:
+def bind_free(model: Parametric, data: Any) -> BoundModel:
     """`bind`, for an estimator: something must be left to estimate."""
-    likelihood, scheme = bind(model, data)
-    if not len(likelihood.space):
+    bound = bind(model, data)
+    if not len(bound.likelihood.space):
         raise SpecificationError(f"Every parameter of {model} is fixed: leave one free, or use gx.loglik.")
-    return likelihood, scheme
+    return bound
 
 
 def loglik(model: Parametric, data: Any, params: Mapping[str, ArrayLike]) -> jax.Array:
@@ -66,5 +68,5 @@ def loglik(model: Parametric, data: Any, params: Mapping[str, ArrayLike]) -> jax
     >>> round(float(gx.loglik(gx.Exponential, [1.0, 3.0], {"lam": 0.5})), 4)
     -3.3863
     """
-    likelihood = bind(model, data)[0]
+    likelihood = bind(model, data).likelihood
     return true_loglik(likelihood, likelihood.model.complete(params))

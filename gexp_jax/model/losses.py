@@ -1,5 +1,9 @@
-"""Losses. A Bayes estimate is a function of posterior expectations or quantiles of the target g."""
+"""Losses. A Bayes estimate is a function of posterior expectations or quantiles of the target.
 
+Throughout, g is the target and d is an estimate of it.
+"""
+
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
@@ -10,53 +14,66 @@ import numpy as np
 from gexp_jax.errors import SpecificationError, suggest
 from gexp_jax.numerics.adapter.fingerprints import digest
 from gexp_jax.numerics.arguments import PROBABILITY, number_in
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.compiler.compilation import compiled, small
 from gexp_jax.numerics.compiler.user_function import UserFunction
-from gexp_jax.numerics.pytree import Array, ArrayLike, array_module, host, is_traced, pytree, show, static
+from gexp_jax.numerics.pytree import ArrayLike, array_module, host, is_traced, pytree, show, static
+
+
+def _identity(g: Array) -> Array:
+    return g
 
 
 class Need(NamedTuple):
-    """One posterior summary: E[f], log E[exp(f)], or the quantile of g at `level`.
-
-    `function` gives f from g or, if `of_log`, from log g, which may hold where g overflows.
-    """
+    """One posterior summary that a loss needs: E[f(g)], log E[exp(f(g))], or a quantile of g."""
 
     kind: Literal["mean", "log_mean_exp", "quantile"]
-    function: Callable[[Array], Array] = lambda g: g
-    level: Array = None
-    of_log: bool = False
-    is_power: bool = False  # of g, so that f is positive where g is
+    function: Callable[[Array], Array] = _identity  # f
+    level: Real = 0.5  # the probability of a quantile
+    of_log: bool = False  # whether `function` takes log g, which may be finite where g overflows
+    is_power: bool = False  # whether f is a power of g, and so is positive where g is
 
     def at(self, value: Array) -> Array:
         """f at a value of g."""
-        return self.function(array_module(value).log(value) if self.of_log else value)
+        if self.of_log:
+            return self.function(array_module(value).log(value))
+        return self.function(value)
 
     def log_size(self, f: Array) -> Array:
-        """The log of the size of what is averaged."""
-        return array_module(f).log(abs(f)) if self.kind == "mean" else f
+        """The log of the absolute value of what is averaged, which is f or exp(f)."""
+        if self.kind == "mean":
+            return array_module(f).log(abs(f))
+        return f
 
 
 @dataclass(frozen=True)
 class _Rule:
-    needs: Callable[[Array], Sequence[Need]]
-    combine: Callable[..., Array]
-    penalty: Callable[[Array, Array, Array], Array] | None
-    in_range: bool = True  # whether the result is on the target's own scale
+    """How a loss with the constant c gives its Bayes estimate.
+
+    A stored study records the names of these functions, so those of a released loss must not be renamed.
+    """
+
+    needs: Callable[..., Sequence[Need]]  # from c, the posterior summaries that the estimate needs
+    combine: Callable[..., Array]  # from c and those summaries, the estimate
+    penalty: Callable[..., Array] | None  # from d, g and c, the loss itself
+    in_range: bool = True  # whether the result must lie in the target's range, as a variance need not
 
 
 @compiled("function", light=small)
-def _mapped(*arrays: Array, function: UserFunction) -> Array:
+def _vectorised(*arrays: Array, function: UserFunction) -> Array:
     return jnp.vectorize(function)(*arrays)
 
 
-def elementwise(function: UserFunction, *arrays: Array) -> Array:
-    """A user's function of numbers, over arrays."""
-    return function(*arrays) if is_traced(arrays) else host(_mapped(*arrays, function=function))
+def _elementwise(function: UserFunction, *arrays: Array) -> Array:
+    """A user's function of numbers, applied to arrays."""
+    if is_traced(arrays):
+        return function(*arrays)
+    return host(_vectorised(*arrays, function=function))
 
 
 @dataclass(frozen=True)
 class _UsersRule:
-    """A `_Rule` that is equal to any other whose functions have the same graphs."""
+    """The rule of a custom loss. It is equal to any other whose functions have the same graphs."""
 
     expectations: tuple[UserFunction, ...]
     estimate: UserFunction
@@ -67,24 +84,46 @@ class _UsersRule:
     def fingerprint(self) -> str:
         return digest(*(f.fingerprint for f in (*self.expectations, self.estimate)))
 
-    def needs(self, _: None) -> list[Need]:
-        return [Need("mean", lambda g, f=f: elementwise(f, g)) for f in self.expectations]  # type: ignore[misc]
+    def needs(self, constant: None) -> list[Need]:
+        return [Need("mean", functools.partial(_elementwise, f)) for f in self.expectations]
 
-    def combine(self, _: None, *means: Array) -> Array:
-        return elementwise(self.estimate, *means)
+    def combine(self, constant: None, *means: Array) -> Array:
+        return _elementwise(self.estimate, *means)
 
     @property
-    def penalty(self) -> Callable[[Array, Array, Array], Array] | None:
-        scored: Any = self.scored
-        return scored and (lambda d, g, _: scored(d, g))
+    def penalty(self) -> Callable[..., Array] | None:
+        scored = self.scored
+        if scored is None:
+            return None
+        return lambda d, g, _: scored(d, g)
 
     def afresh(self) -> "_UsersRule":
+        """With the functions traced again, since a global that they read may have changed."""
         return _UsersRule(tuple(f.afresh() for f in self.expectations), self.estimate.afresh(), self.scored)
+
+
+@dataclass(frozen=True)
+class _OneSummary:
+    """A rule whose estimate is one of the summaries that another rule needs."""
+
+    rule: "_AnyRule"
+    index: int
+    in_range = False
+    penalty = None
+
+    def needs(self, constant: Any) -> list[Need]:
+        return [self.rule.needs(constant)[self.index]]
+
+    def combine(self, constant: Any, summary: Array) -> Array:
+        return summary
+
+
+_AnyRule = _Rule | _UsersRule | _OneSummary
 
 
 @pytree
 class Loss:
-    """A loss function, known by its Bayes estimate. Make one with a function of `gx.losses`.
+    """A loss function, which determines a Bayes estimate. Make one with a function of `gx.losses`.
 
     Examples
     --------
@@ -92,25 +131,29 @@ class Loss:
     'linex:2'
     """
 
-    constant: Array
+    constant: Any  # a number, or None if the loss has no constant
     name: str = static()
-    rule: _Rule | _UsersRule = static()
+    rule: _AnyRule = static()
 
     @property
     def label(self) -> str:
         """The name in tables, as the command line writes it: `squared`, `linex:2`."""
-        return self.name if self.constant is None else f"{self.name}:{show(self.constant, 12)}"
+        if self.constant is None:
+            return self.name
+        return f"{self.name}:{show(self.constant, 12)}"
 
     def needs(self) -> Sequence[Need]:
+        """The posterior summaries that the Bayes estimate is made from."""
         return self.rule.needs(self.constant)
 
     def combine(self, summaries: Sequence[Array]) -> Array:
+        """The Bayes estimate, from the summaries in the order of `needs`."""
         return self.rule.combine(self.constant, *summaries)
 
-    def penalty(self, estimate: Array, truth: Array) -> Array:
-        """The loss of an estimate.
+    def penalty(self, estimate: Any, truth: Any) -> Any:
+        """The loss of an estimate, whose mean over replicates is the risk.
 
-        Its mean over replicates is the risk. NaN for a custom loss without one.
+        It is NaN for a custom loss that was given no `penalty`.
         """
         if self.rule.penalty is None:
             return np.nan * estimate
@@ -120,11 +163,17 @@ class Loss:
         return f"Loss({self.label})"
 
 
+def summary_of(loss: Loss, index: int) -> Loss:
+    """A stand-in for a loss, whose estimate is one of the posterior summaries that the loss needs."""
+    return replace(loss, rule=_OneSummary(loss.rule, index))
+
+
 def _exp(value: Array) -> Array:
     return array_module(value).exp(value)
 
 
-def _log_moment(power: Array) -> Need:
+def _log_moment(power: Real) -> Need:
+    """log E[g^power]."""
     return Need("log_mean_exp", lambda log_g: power * log_g, of_log=True)
 
 
@@ -132,40 +181,55 @@ def _linex_penalty(error: Array) -> Array:
     return array_module(error).expm1(error) - error
 
 
-_SQUARED = _Rule(lambda _: [Need("mean", is_power=True)], lambda _, mean: mean, lambda d, g, _: (d - g) ** 2)
+_SQUARED = _Rule(
+    needs=lambda _: [Need("mean", is_power=True)],
+    combine=lambda _, mean: mean,
+    penalty=lambda d, g, _: (d - g) ** 2,
+)
 _ABSOLUTE = _Rule(
-    lambda _: [Need("quantile", level=0.5)], lambda _, median: median, lambda d, g, _: abs(d - g)
+    needs=lambda _: [Need("quantile", level=0.5)],
+    combine=lambda _, median: median,
+    penalty=lambda d, g, _: abs(d - g),
 )
 _PINBALL = _Rule(
-    lambda q: [Need("quantile", level=q)], lambda _, value: value, lambda d, g, q: (g - d) * (q - (g < d))
+    needs=lambda q: [Need("quantile", level=q)],
+    combine=lambda _, quantile: quantile,
+    penalty=lambda d, g, q: (g - d) * (q - (g < d)),
 )
 _LINEX = _Rule(
-    lambda c: [Need("log_mean_exp", lambda g: -c * g)],
-    lambda c, log_mgf: -log_mgf / c,
-    lambda d, g, c: _linex_penalty(c * (d - g)),
+    needs=lambda c: [Need("log_mean_exp", lambda g: -c * g)],
+    combine=lambda c, log_mgf: -log_mgf / c,
+    penalty=lambda d, g, c: _linex_penalty(c * (d - g)),
 )
 _ENTROPY = _Rule(
-    lambda c: [_log_moment(-c)],
-    lambda c, log_moment: _exp(-log_moment / c),
-    lambda d, g, c: _linex_penalty(c * array_module(d, g).log(d / g)),
+    needs=lambda c: [_log_moment(-c)],
+    combine=lambda c, log_moment: _exp(-log_moment / c),
+    penalty=lambda d, g, c: _linex_penalty(c * array_module(d, g).log(d / g)),
 )
 _PRECAUTIONARY = _Rule(
-    lambda _: [_log_moment(1), _log_moment(-1)],
-    lambda _, log_mean, log_inverse: _exp((log_mean - log_inverse) / 2),
-    lambda d, g, _: (d - g) ** 2 / (d * g),
+    needs=lambda _: [_log_moment(1), _log_moment(-1)],
+    combine=lambda _, log_mean, log_inverse: _exp((log_mean - log_inverse) / 2),
+    penalty=lambda d, g, _: (d - g) ** 2 / (d * g),
 )
 _ROOT_MEAN_SQUARE = _Rule(
-    lambda _: [_log_moment(2)],
-    lambda _, log_square: _exp(log_square / 2),
-    lambda d, g, _: (d - g) ** 2 / d,
+    needs=lambda _: [_log_moment(2)],
+    combine=lambda _, log_square: _exp(log_square / 2),
+    penalty=lambda d, g, _: (d - g) ** 2 / d,
 )
-_FIRST_TWO = lambda _: [Need("mean", is_power=True), Need("mean", lambda g: g**2, is_power=True)]
 
-VARIANCE = Loss(None, "variance", _Rule(_FIRST_TWO, lambda _, m1, m2: m2 - m1**2, None, in_range=False))
-"""No loss, but it is computed like one."""
-
+# The posterior variance and moments belong to no loss, but they are computed in the same way.
+_VARIANCE = _Rule(
+    needs=lambda _: [Need("mean", is_power=True), Need("mean", lambda g: g**2, is_power=True)],
+    combine=lambda _, mean, mean_square: mean_square - mean**2,
+    penalty=None,
+    in_range=False,
+)
+VARIANCE = Loss(None, "variance", _VARIANCE)
 MOMENT = _Rule(
-    lambda k: [Need("mean", lambda g: g**k, is_power=True)], lambda _, moment: moment, None, in_range=False
+    needs=lambda k: [Need("mean", lambda g: g**k, is_power=True)],
+    combine=lambda _, moment: moment,
+    penalty=None,
+    in_range=False,
 )
 
 
@@ -304,11 +368,11 @@ def root_mean_square() -> Loss:
 
 
 def custom(
-    estimate: Callable[..., Array],
-    expectations: Sequence[Callable[[Array], Array]],
+    estimate: Callable[..., Any],
+    expectations: Sequence[Callable[[Any], Any]],
     *,
     name: str = "custom",
-    penalty: Callable[[Array, Array], Array] | None = None,
+    penalty: Callable[[Any, Any], Any] | None = None,
 ) -> Loss:
     """Your own loss, whose Bayes estimate is `estimate(E[f1(g)], E[f2(g)], ...)` for these `expectations`.
 
@@ -333,9 +397,8 @@ def custom(
     >>> print(round(posterior.estimate("lam", gx.losses.custom(jnp.exp, [jnp.log])).value, 4))
     0.4194
     """
-    if not (
-        isinstance(expectations, Sequence) and expectations and all(map(callable, (estimate, *expectations)))
-    ):
+    is_list = isinstance(expectations, Sequence) and len(expectations) > 0
+    if not is_list or not all(map(callable, (estimate, *expectations))):
         raise SpecificationError(
             "custom takes a function of expectations, and a list of functions of the target."
         )
@@ -344,27 +407,10 @@ def custom(
     return Loss(None, name, _UsersRule(tuple(traced), combined, penalty))
 
 
-@dataclass(frozen=True)
-class _OneSummary:
-    """A rule whose estimate is one of the summaries that another rule needs."""
-
-    rule: _Rule | _UsersRule
-    index: int
-    in_range, penalty = False, None
-
-    def needs(self, constant: Array) -> list[Need]:
-        return [self.rule.needs(constant)[self.index]]
-
-    def combine(self, _: Array, summary: Array) -> Array:
-        return summary
-
-
-def summary_of(loss: Loss, index: int) -> Loss:
-    return replace(loss, rule=_OneSummary(loss.rule, index))  # type: ignore[arg-type]
-
-
 @pytree
 class BalancedLoss(Loss):
+    """What `balanced` gives."""
+
     weight: float = static()
 
     @property
@@ -375,16 +421,15 @@ class BalancedLoss(Loss):
     def label(self) -> str:
         return f"balanced:{self.weight:.12g}:{self.plain.label}"
 
-    def penalty(self, estimate: Array, truth: Array) -> Array:
-        """That of the plain loss, so that estimators with different weights can be compared."""
+    def penalty(self, estimate: Any, truth: Any) -> Any:
+        """The plain loss of an estimate, so that estimators with different weights can be compared."""
         return self.plain.penalty(estimate, truth)
 
 
 def balanced(loss: Loss | str, weight: float) -> Loss:
     """weight × L(d, MLE) + (1 - weight) × L(d, g), which draws the Bayes estimate towards the MLE.
 
-    In text it is
-    `balanced:0.3:linex:2`. A study gives its risk under L itself.
+    As text it is written `balanced:0.3:linex:2`. A study gives its risk under L itself.
 
     Parameters
     ----------
@@ -403,38 +448,52 @@ def balanced(loss: Loss | str, weight: float) -> Loss:
     >>> print(round(posterior.estimate("lam", gx.losses.balanced("entropy:1", 0.5)).value, 4))
     0.4
     """
-    plain = as_loss(loss)
-    if (
-        isinstance(plain, BalancedLoss)
-        or not 0 <= (share := float(number_in(weight, "The weight of balanced"))) < 1
-    ):
+    return _balanced(as_loss(loss), weight)
+
+
+def _balanced(plain: Loss, weight: float | str) -> Loss:
+    share = float(number_in(weight, "The weight of balanced"))
+    if isinstance(plain, BalancedLoss) or not 0 <= share < 1:
         raise SpecificationError("balanced takes a plain loss, and a weight that is at least 0 and below 1.")
     return BalancedLoss(plain.constant, plain.name, plain.rule, share)
 
 
-_PLAIN = {make.__name__: make for make in (squared, absolute, precautionary, root_mean_square)}
-_WITH_CONSTANT = {make.__name__: make for make in (linex, entropy, pinball)}
+_WITHOUT_CONSTANT = {make.__name__: make for make in (squared, absolute, precautionary, root_mean_square)}
+_WITH_CONSTANT: dict[str, Callable[..., Loss]] = {make.__name__: make for make in (linex, entropy, pinball)}
+
+
+def _balanced_from_text(arguments: str) -> Loss:
+    """From what follows `balanced:`, such as `0.3:linex:2`."""
+    if "balanced" in arguments:
+        raise SpecificationError("balanced takes a plain loss, and no balanced one.")
+    weight, _, plain = arguments.partition(":")
+    if not plain:
+        return _balanced(squared(), weight)
+    return _balanced(_from_text(plain), weight)
+
+
+def _from_text(text: str) -> Loss:
+    name, colon, constant = (part.strip() for part in text.lower().partition(":"))
+    if name == "balanced" and constant:
+        return _balanced_from_text(constant)
+    if name in _WITHOUT_CONSTANT and not colon:
+        return _WITHOUT_CONSTANT[name]()
+    if name in _WITH_CONSTANT and constant:
+        return _WITH_CONSTANT[name](constant)
+    known = [*_WITHOUT_CONSTANT, *(f"{other}:C" for other in _WITH_CONSTANT), "balanced:W:LOSS"]
+    raise SpecificationError(f"There is no loss {text!r}. {suggest(name, known)}")
 
 
 def as_loss(spec: Loss | str | None) -> Loss:
     """A loss from a text such as `linex:2`; squared error by default."""
-    if isinstance(spec, Loss) and isinstance(spec.rule, _UsersRule):
-        return replace(spec, rule=spec.rule.afresh())
-    if spec is None or isinstance(spec, Loss):
-        return squared() if spec is None else spec
-    if not isinstance(spec, str):
+    if spec is None:
+        return squared()
+    if isinstance(spec, str):
+        return _from_text(spec)
+    if not isinstance(spec, Loss):
         raise SpecificationError(
             f"{spec!r} is no loss. Give gx.losses.linex(2), or a text such as 'linex:2'."
         )
-    name, colon, constant = (part.strip() for part in spec.lower().partition(":"))
-    if name == "balanced" and "balanced" in constant.lower():
-        raise SpecificationError("balanced takes a plain loss, and no balanced one.")
-    if name == "balanced" and constant:
-        weight, _, plain = constant.partition(":")
-        return balanced(plain or "squared", weight)  # type: ignore[arg-type]
-    if name in _PLAIN and not colon:
-        return _PLAIN[name]()
-    if name in _WITH_CONSTANT and constant:
-        return _WITH_CONSTANT[name](constant)
-    known = [*_PLAIN, *(f"{n}:C" for n in _WITH_CONSTANT), "balanced:W:LOSS"]
-    raise SpecificationError(f"There is no loss {spec!r}. {suggest(name, known)}")
+    if isinstance(spec.rule, _UsersRule):
+        return replace(spec, rule=spec.rule.afresh())
+    return spec

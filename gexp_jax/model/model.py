@@ -1,16 +1,27 @@
 """`Model`: any JAX log-likelihood with named parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
 
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.parametric import Parametric
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.user_function import by_keyword
 from gexp_jax.numerics.constraints import Constraint
-from gexp_jax.numerics.pytree import Array, ArrayLike
+from gexp_jax.numerics.pytree import ArrayLike
 from gexp_jax.numerics.space import Space
+
+_Samples = tuple[tuple[Hashable, ...], ...]
+"""For each independent sample, the names of its arrays."""
+_Structure = tuple[Callable[..., Array], Space, _Samples | None]
+
+
+def _as_names(sample: Any) -> tuple[Hashable, ...]:
+    if isinstance(sample, list | tuple):
+        return tuple(sample)
+    return (sample,)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -35,26 +46,28 @@ class Model(Parametric):
     4.0
     """
 
-    def __init__(self, loglik: Callable[..., Array], /, **constraints: Constraint) -> None:
+    def __init__(self, loglik: Callable[..., Any], /, **constraints: Constraint) -> None:
         if not constraints:
             raise SpecificationError("A Model needs parameters: add each with its range, such as mu=gx.real.")
-        self._function, self._space, self.fixed = loglik, Space.of(constraints), {}
-        self._independent: tuple[tuple[Any, ...], ...] | None = None
-        by_keyword(loglik, self._space.names, "log-likelihood")
+        self._function = loglik
+        self._space = Space.of(constraints)
+        self.fixed = {}
+        self._independent: _Samples | None = None
+        by_keyword(loglik, self._space.names, "log-likelihood")  # checks the names of its arguments
 
-    def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, Space, Any]]:
+    def tree_flatten(self) -> tuple[tuple[dict[str, Array]], _Structure]:
         return (self.fixed,), (self._function, self._space, self._independent)
 
     @classmethod
-    def tree_unflatten(cls, structure: tuple[Any, Space, Any], leaves: tuple[Any]) -> "Model":
+    def tree_unflatten(cls, structure: _Structure, leaves: tuple[dict[str, Array]]) -> "Model":
         model = object.__new__(cls)
-        (model._function, model._space, model._independent), (model.fixed,) = structure, leaves
+        model._function, model._space, model._independent = structure
+        (model.fixed,) = leaves
         return model
 
     @property
     def name(self) -> str:
-        name = getattr(self._function, "__name__", "")
-        return name if name.isidentifier() else "model"
+        return function_name(self._function, default="model")
 
     @property
     def full_space(self) -> Space:
@@ -80,18 +93,26 @@ class Model(Parametric):
         ...     return jnp.sum(jnp.log(a) - a * data["x"]) + jnp.sum(jnp.log(b) - b * data["y"])
         >>> model = gx.Model(loglik, a=gx.positive, b=gx.positive).with_independent("x", "y")
         """
-        sets = tuple(tuple(sample) if isinstance(sample, list | tuple) else (sample,) for sample in samples)
-        if not (names := [name for own in sets for name in own]) or len(set(names)) < len(names):
+        independent = tuple(map(_as_names, samples))
+        names = [name for sample in independent for name in sample]
+        if not names or len(set(names)) < len(names):
             raise SpecificationError(
                 'with_independent takes each array once, as in ("x", "y") or (["t1", "e1"], ["t2", "e2"]).'
             )
-        return self.tree_unflatten((self._function, self._space, sets), (self.fixed,))
+        return self.tree_unflatten((self._function, self._space, independent), (self.fixed,))
 
     def _with_function(self, function: Callable[..., Array]) -> "Model":
         return self.tree_unflatten((function, self._space, self._independent), (self.fixed,))
 
-    def evaluate(self, data: Any, params: Mapping[str, Array]) -> Array:
+    def evaluate(self, data: Any, params: Mapping[str, Any]) -> Any:
         """The log-likelihood at values of all the parameters."""
-        return by_keyword(self._function, self._space.names, "log-likelihood")(
-            data, *(params[name] for name in self._space.names)
-        )
+        function = by_keyword(self._function, self._space.names, "log-likelihood")
+        return function(data, *(params[name] for name in self._space.names))
+
+
+def function_name(function: Callable[..., Any], default: str) -> str:
+    """The name of a user's function, for tables. A lambda has none, and gets the default."""
+    name = getattr(function, "__name__", "")
+    if name.isidentifier():
+        return name
+    return default

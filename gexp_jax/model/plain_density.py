@@ -5,25 +5,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from gexp_jax.errors import ParameterError, SpecificationError
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.model.binding import bind_free
-from gexp_jax.model.density import Density, bind_prior
+from gexp_jax.model.density import Density, bind_prior, minus_infinity_if_unknown
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.point_values import loglik_of
 from gexp_jax.model.priors.prior import Prior
 from gexp_jax.model.priors.specs import PriorLike
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.compilation import compiled, small
-from gexp_jax.numerics.pytree import Array, ArrayLike, as_float, pytree
+from gexp_jax.numerics.pytree import ArrayLike, as_float, pytree
 
 
 @compiled(light=small)
-def _value_at(likelihood: Likelihood, prior: Prior | None, position: Array) -> Array:
+def _value_at(likelihood: Likelihood, prior: Prior | None, position: Float[Array, " d"]) -> jax.Array:
     value = loglik_of(likelihood, likelihood.params(position))
     if prior is not None:
         value += Density(likelihood, prior).log_prior(position)
-    return jnp.where(value < jnp.inf, value, -jnp.inf)
+    return minus_infinity_if_unknown(value)
 
 
 @pytree
@@ -45,11 +47,11 @@ class LogDensity:
         return self._likelihood.space.names
 
     def __call__(self, position: ArrayLike) -> jax.Array:
-        """The log density at one position. It is -inf where rounding leaves it unknown, which is far out."""
-        position = as_float(position)
-        if position.shape != (len(self.parameters),):
-            raise ParameterError(f"{self._shape_error(position)} For several positions, use jax.vmap.")
-        return _value_at(self._likelihood, self._prior, position)  # type: ignore[no-any-return]
+        """The log density at one position. Far out, where rounding leaves it unknown, it is -inf."""
+        point = as_float(position)
+        if point.shape != (len(self.parameters),):
+            raise ParameterError(f"{self._shape_error(point)} For several positions, use jax.vmap.")
+        return _value_at(self._likelihood, self._prior, point)
 
     def _shape_error(self, position: Array) -> str:
         return (
@@ -76,7 +78,8 @@ class LogDensity:
         positions = jnp.asarray(as_float(position))
         if positions.shape[-1:] != (len(self.parameters),):
             raise ParameterError(self._shape_error(positions))
-        return self._likelihood.space.constrain(list(jnp.moveaxis(positions, -1, 0)))
+        params = self._likelihood.space.constrain(list(jnp.moveaxis(positions, -1, 0)))
+        return {name: jnp.asarray(value) for name, value in params.items()}
 
     def unconstrain(self, params: Mapping[str, ArrayLike]) -> jax.Array:
         """The position at these values of the free parameters.
@@ -100,8 +103,10 @@ class LogDensity:
         return jnp.moveaxis(jnp.asarray(space.unconstrain(space.validate(params))), 0, -1)
 
     def __repr__(self) -> str:
-        kind = "likelihood" if self._prior is None else "posterior"
-        return f"LogDensity({kind} of {', '.join(self.parameters)})"
+        names = ", ".join(self.parameters)
+        if self._prior is None:
+            return f"LogDensity(likelihood of {names})"
+        return f"LogDensity(posterior of {names})"
 
 
 def log_density(model: Parametric, data: Any, *, prior: PriorLike = None) -> LogDensity:
@@ -129,10 +134,11 @@ def log_density(model: Parametric, data: Any, *, prior: PriorLike = None) -> Log
     -3.3863
     """
     if prior is None:
-        likelihood, fitted_prior = bind_free(model, data)[0], None
+        function = LogDensity(bind_free(model, data).likelihood, None)
     else:
-        posterior = bind_prior(model, data, prior)[0].on_support()
-        likelihood, fitted_prior = posterior.likelihood, posterior.prior
-    if likelihood.batched:
+        density, _ = bind_prior(model, data, prior)
+        posterior = density.on_support()
+        function = LogDensity(posterior.likelihood, posterior.prior)
+    if function._likelihood.batched:
         raise SpecificationError("log_density takes one sample. For a batch, call it under jax.vmap.")
-    return LogDensity(likelihood, fitted_prior)
+    return function

@@ -1,102 +1,93 @@
-"""Each row's group or cause, from a sample's covariates."""
+"""Each row's group or cause, from a sample's covariates.
 
-from collections.abc import Mapping
-from typing import Any
+Under `gx.groups` and `gx.competing` one column, which the family's `Selector` names, says which of several
+laws is behind each row.
+"""
 
-import jax
 import numpy as np
 
-from gexp_jax.data.covariates import ROW, SAMPLE, Covariates, Factor, aligned, as_column, labels_of
+from gexp_jax.data.covariates import Covariates, Factor
 from gexp_jax.data.levels import loose_spelling, text_of
-from gexp_jax.data.reading.frames import as_sample
-from gexp_jax.data.rows import KINDS, Rows
+from gexp_jax.data.rows import Rows
 from gexp_jax.data.sample import Sample
-from gexp_jax.data.schemes.constructors import Complete
-from gexp_jax.data.schemes.other_designs import by_group
-from gexp_jax.errors import DataError, suggest
+from gexp_jax.errors import suggest
 from gexp_jax.families.definition import Selector
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.families.parametric import Parametric
+from gexp_jax.model.covariate_columns import as_factor, column_named, covariate_table, row_fault
+from gexp_jax.numerics.arrays import Array
 
-_UNKNOWN = ("0", "unknown", "masked", "?")
+NOT_SELECTED = -1
+"""The code of a row that has no known group or cause. It is a `Factor`'s code for a missing label."""
 
-
-def column_named(table: Covariates | None, name: str) -> Any:
-    names = [key for key in table or {} if key not in (ROW, SAMPLE)]
-    if table is None or name not in names:
-        known = (
-            suggest(name, names) if names else "Give a DataFrame or a file, or Sample(..., covariates=...)."
-        )
-        raise DataError(f"The data have no covariate {name!r}. {known}")
-    return table[name]
+_UNKNOWN_CAUSES = ("", "0", "unknown", "masked", "?")
 
 
-def row_fault(table: Covariates, wrong: Array, problem: str) -> DataError:
-    """The error for the first of the rows that are marked."""
-    if ROW not in table:
-        return DataError(f"In the covariates, {problem}")
-    rows = np.unique(np.broadcast_to(np.asarray(table[ROW]), np.shape(wrong))[wrong])
-    return DataError(
-        f"In row {int(rows.min())}, {problem}" + f" {len(rows) - 1} more rows are like it." * (len(rows) > 1)
+def cause_column_of(model: Parametric) -> str | None:
+    """Under competing risks, the covariate that holds the cause of each failure."""
+    selector = model.hints.selector
+    if selector is None or not selector.are_causes:
+        return None
+    return selector.column
+
+
+def _codes_of_labels(selector: Selector, labels: list[str]) -> dict[str, int]:
+    """The position among the selector's levels of each of these labels that can be recognised."""
+    by_spelling: dict[str, int] = {}
+    if selector.are_causes:
+        by_spelling |= dict.fromkeys(_UNKNOWN_CAUSES, NOT_SELECTED)
+    by_spelling |= {str(code + 1): code for code in range(len(selector.levels))}
+    by_spelling |= {loose_spelling(level): code for code, level in enumerate(selector.levels)}
+
+    codes = {}
+    for label in labels:
+        if label in selector.levels:  # tried first, since two groups may differ only in case
+            codes[label] = selector.levels.index(label)
+        elif loose_spelling(label) in by_spelling:
+            codes[label] = by_spelling[loose_spelling(label)]
+    return codes
+
+
+def selected(selector: Selector, table: Covariates, matters: Array | bool = True) -> Factor:
+    """The selector's column, as a factor with the selector's levels. Only rows that matter are checked."""
+    column = column_named(table, selector.column)
+    if not isinstance(column, Factor):
+        column = as_factor(np.nan_to_num(np.asarray(column)))
+    elif selector.are_causes and column.levels == selector.levels:
+        return column
+
+    labels = [*map(text_of, column.levels), ""]  # a missing label has the code -1, so it comes last
+    label_of_row = np.asarray(column.codes).astype(int)
+    codes = _codes_of_labels(selector, labels)
+    wrong = np.array([label not in codes for label in labels])[label_of_row] & matters
+    if np.any(wrong):
+        label = labels[label_of_row[wrong][0]]
+        raise row_fault(table, wrong, _unknown_label(selector, label))
+    return Factor(
+        np.array([codes.get(label, NOT_SELECTED) for label in labels])[label_of_row], selector.levels
     )
 
 
-def selected(selector: Selector, table: Covariates | None, matters: Array = True) -> Factor:
-    """The selector's column among its own levels. Only the rows that matter are checked."""
-    column = column_named(table, selector.column)
-    if isinstance(column, Factor) and column.levels == selector.levels and selector.are_causes:
-        return column
-    if not isinstance(column, Factor):
-        found, codes = np.unique(np.nan_to_num(np.asarray(column)), return_inverse=True)
-        column = Factor(codes.reshape(np.shape(column)), tuple(labels_of(found).tolist()))
-    places = {str(j + 1): j for j in range(len(selector.levels))}
-    places |= {loose_spelling(name): j for j, name in enumerate(selector.levels)}
-    places |= {word: -1 for word in ("", *_UNKNOWN) if selector.are_causes and word not in places}
-    exact = {name: j for j, name in enumerate(selector.levels)}  # two groups may differ only in case
-    labels = [*map(text_of, column.levels), ""]
-    known = [exact.get(label, places.get(loose_spelling(label), -2)) for label in labels]
-    codes = np.array(known)[np.asarray(column.codes).astype(int)]
-    wrong = (codes == -2) & matters
-    if np.any(wrong):
-        label = labels[int(np.asarray(column.codes)[wrong][0])]
-        raise row_fault(
-            table or {},
-            wrong,
-            f"{selector.column} is {label or 'missing'!r}. {suggest(label, selector.levels)}",
-        )
-    return Factor(np.maximum(codes, -1), selector.levels)
+def _unknown_label(selector: Selector, label: str) -> str:
+    advice = suggest(label, selector.levels)
+    if not label:
+        return f"{selector.column} is 'missing'. {advice}"
+    return f"{selector.column} is {label!r}. {advice}"
+
+
+def _selected_for_kind(selector: Selector, kind: str, rows: Rows) -> Factor:
+    if selector.are_causes and kind == "right":  # a unit that has not failed has no cause
+        return Factor(np.full(np.shape(rows.time), NOT_SELECTED), selector.levels)
+    if selector.are_causes or rows.count is None:
+        return selected(selector, covariate_table(rows))
+    return selected(selector, covariate_table(rows), matters=rows.count > 0)
 
 
 def with_selection(sample: Sample, selector: Selector | None) -> Sample:
-    """With just the selector's column as its covariates."""
+    """The sample with the selector's column as its only covariate."""
     if selector is None:
         return sample._with_covariates(lambda _: None)
-    rows = {}
-    for kind, own in sample.rows.items():
-        if selector.are_causes and kind == "right":
-            column = Factor(np.full(np.shape(own.time), -1), selector.levels)
-        else:
-            column = selected(
-                selector, own.covariates, True if own.count is None or selector.are_causes else own.count > 0
-            )
-        rows[kind] = own._replace(covariates={selector.column: column})
-    return Sample.of_rows(rows, sample.scheme)
-
-
-def joined(samples: Mapping[Any, Any], column: str) -> Sample:
-    """Several samples as one, with a covariate that names each unit's own."""
-    parts = {str(level): as_sample(data).trimmed() for level, data in samples.items()}
-    pieces = [(kind, level, rows) for level, sample in parts.items() for kind, rows in sample.rows.items()]
-    tables = aligned(
-        [{**(r.covariates or {}), column: as_column([level] * len(r.time))} for _, level, r in pieces]
-    )
-    rows: dict[str, list[Rows]] = {kind: [] for kind in KINDS}
-    for (kind, _, own), table in zip(pieces, tables):
-        entry, cutoff = (
-            value + 0 * own.time if x is None else x for x, value in ((own.entry, 0), (own.cutoff, np.inf))
-        )
-        rows[kind].append(Rows(own.time, own.weights, own.upper, entry, cutoff, table))
-    whole = {kind: jax.tree.map(lambda *x: np.concatenate(x), *own) for kind, own in rows.items() if own}
-    plain = lambda sample: Complete() if set(sample.rows) == {"exact"} and not sample.is_truncated else None
-    schemes: Any = {level: sample.scheme or plain(sample) for level, sample in parts.items()}
-    known = all(schemes.values()) and set(schemes.values()) != {Complete()}
-    return Sample.of_rows(whole, by_group(column, schemes) if known else None).trimmed()
+    kinds = {
+        kind: rows._replace(covariates={selector.column: _selected_for_kind(selector, kind, rows)})
+        for kind, rows in sample.rows.items()
+    }
+    return Sample.of_rows(kinds, sample.scheme)

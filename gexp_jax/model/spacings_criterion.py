@@ -4,25 +4,33 @@ from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.ordered_sample import in_order_of_time, shifted_by_one, with_counted_rows
 from gexp_jax.numerics.pytree import array_module
 
-_TIE = 1e-6  # closer than this, a difference of CDFs has fewer digits than the density
+_TIE = 1e-6
+"""Times this close, relative to their size, count as tied: a difference of their CDFs has too few digits."""
 
 
 def product_of_spacings(likelihood: Likelihood) -> Likelihood:
-    """Each spacing is the chance of an interval, so the product is the likelihood of a censored sample."""
+    """The product of spacings, written as the likelihood of a censored sample.
+
+    A spacing is the probability of the interval between two successive failures of a group. So the first is
+    the term of a left-censored time, and the one after the last failure is that of a right-censored time.
+    A tied failure gives its density in place of a spacing.
+    """
     rows, failed, groups, padding = in_order_of_time(likelihood, "spacings")
-    xp, failures = array_module(rows), rows.count * failed
-    before = last = 0
+    xp, failures = array_module(rows), rows.weights * failed
+    previous, is_last = 0, 0  # for each failure: the time of the one before it, and whether none follows
     for group in groups:
-        own = (failures > 0) & group
-        before += own * shifted_by_one(xp.maximum.accumulate(own * rows.time, axis=-1), 0)
-        last += own & (xp.cumsum(own, -1) == own.sum(-1, keepdims=True))
-    opens = xp.minimum(failures, 1) * (rows.time - before > _TIE * rows.time)
-    lower = xp.where((opens > 0) & (before > 0), before, rows.time * (1 - _TIE))
+        is_failure = (failures > 0) & group
+        latest_so_far = xp.maximum.accumulate(is_failure * rows.time, axis=-1)
+        previous = previous + is_failure * shifted_by_one(latest_so_far, 0)
+        is_last = is_last + (is_failure & (xp.cumsum(is_failure, -1) == is_failure.sum(-1, keepdims=True)))
+
+    spacings = xp.minimum(failures, 1) * (rows.time - previous > _TIE * rows.time)  # that end at each row
+    lower = xp.where((spacings > 0) & (previous > 0), previous, rows.time * (1 - _TIE))
     kinds = {
-        "exact": rows._replace(count=failures - opens),
-        "right": rows._replace(count=rows.count * ~failed + last),
-        "left": rows._replace(count=opens * (before == 0)),
-        "interval": rows._replace(time=lower, upper=rows.time, count=opens * (before > 0)),
+        "exact": rows._replace(count=failures - spacings),
+        "right": rows._replace(count=rows.weights * ~failed + is_last),
+        "left": rows._replace(count=spacings * (previous == 0)),
+        "interval": rows._replace(time=lower, upper=rows.time, count=spacings * (previous > 0)),
     }
     # With room for a few ties, a batch that happens to have some needs no program of its own.
     return with_counted_rows(likelihood, kinds, {"interval": padding, "exact": 1})

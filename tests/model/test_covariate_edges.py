@@ -250,7 +250,7 @@ def test_categories_keep_their_kind_and_order_in_a_batch():
 
 def test_a_natural_spline_spans_scipys():
     frame = aged(0, 60)
-    matrix = bound("cr(age, df=4)", frame)._matrices(gx.read(frame.assign(status=1), quiet=True))[0]
+    matrix = bound("cr(age, df=4)", frame)._learned.matrices(gx.read(frame.assign(status=1), quiet=True))[0]
     knots = np.quantile(frame.age, np.linspace(0, 1, 5))
     basis = interpolate.CubicSpline(knots, np.eye(5), bc_type="natural")(frame.age)
     np.testing.assert_allclose(matrix @ np.linalg.lstsq(matrix, basis)[0], basis, atol=1e-10)

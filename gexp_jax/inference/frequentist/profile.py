@@ -233,7 +233,7 @@ def profile(
         values = fit.likelihood.space.validate({parameter: values}, complete=False)[parameter].reshape(-1)
         whole_number(len(values), "The number of values", 0, _MOST_PROFILED)
     points, level = whole_number(points, "points", 2, _MOST_PROFILED), check_level(level)
-    likelihood, turn, scale = fit.likelihood.along(parameter)
+    likelihood, turn, scale = fit.likelihood.isolating(parameter)
     optimum = fit.optimum
     if likelihood is not fit.likelihood:
         optimum = optimum._replace(u=optimum.u @ turn, covariance=turn @ optimum.covariance @ turn)

@@ -1,21 +1,24 @@
-"""The papers' priors under which two parameters depend on each other."""
+"""Published priors under which two parameters depend on each other."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from gexp_jax.data.schemes.scheme import Scheme
 from gexp_jax.errors import SpecificationError
-from gexp_jax.families.definition import Params
 from gexp_jax.families.integrals.averages import log_mean_exp
 from gexp_jax.families.integrals.over_levels import over_logits
+from gexp_jax.families.support import Params
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.priors.independent import MarginalPrior, Reciprocal, as_marginal, gamma_log_density
 from gexp_jax.model.priors.prior import Prior, hyperparameter
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.constraints import interval, positive
-from gexp_jax.numerics.pytree import Array, ArrayLike, pytree, show, static
+from gexp_jax.numerics.pytree import ArrayLike, pytree, show, static
 from gexp_jax.numerics.space import Space
 
 _DELTA = interval(-1, 1)
@@ -26,7 +29,7 @@ class _OfPair(Prior):
 
     pair: tuple[str, ...]
 
-    def fitted_to(self, likelihood: Likelihood, scheme: Any) -> Prior:
+    def fitted_to(self, likelihood: Likelihood, scheme: Scheme | None) -> Prior:
         space = likelihood.model.space
         if any(name not in space.names or space[name] != positive for name in self.pair):
             raise SpecificationError(
@@ -35,19 +38,19 @@ class _OfPair(Prior):
             )
         return self
 
-    def _of_others(self, params: Params, likelihood: Likelihood) -> Array:
-        return sum(
-            Reciprocal().log_prob(params[n], c) for n, c in likelihood.model.space.without(self.pair).items()
-        )
+    def _log_density_of_others(self, params: Params, likelihood: Likelihood) -> Real:
+        others = likelihood.model.space.without(self.pair)
+        return sum(Reciprocal().log_prob(params[name], valid) for name, valid in others.items())
 
 
 @compiled(light=always)
 def _mean_of_delta(prior: MarginalPrior) -> Array:
-    """NaN if the quadrature misses its tolerance."""
+    """The prior mean of the copula's delta, or NaN if the quadrature misses its tolerance."""
     reach = -math.log(10 * jnp.finfo(jnp.result_type(float)).eps)  # further out, delta rounds to an end
     uniform = over_logits(prior.narrow(_DELTA).constrain, reach)
 
     def log_moment(power: Array) -> Array:
+        """Of 2 + delta, which is positive and so has a logarithm."""
         return log_mean_exp(uniform, lambda at: prior.log_prob(at, _DELTA) + power * jnp.log(2 + at)).value
 
     log_mass, log_shifted_mean = jax.vmap(log_moment)(jnp.array([0.0, 1.0]))
@@ -56,48 +59,61 @@ def _mean_of_delta(prior: MarginalPrior) -> Array:
 
 @pytree
 class Copula(_OfPair):
-    means: tuple[Array, ...]
-    delta: Any  # a number, or the MarginalPrior under which it is sampled
-    pair: tuple[str, ...] = static()
+    """What `copula` gives."""
 
-    @property
-    def _sampled(self) -> bool:
-        return isinstance(self.delta, MarginalPrior)
+    means: tuple[Array, ...]
+    delta: Array | MarginalPrior  # a number, or the prior under which it is one more parameter
+    pair: tuple[str, ...] = static()
 
     @property
     def label(self) -> str:
         means = ",".join(f"{name}={show(mean, 12)}" for name, mean in zip(self.pair, self.means))
-        return f"copula({means},delta={self.delta.label if self._sampled else show(self.delta, 12)})"
+        if isinstance(self.delta, MarginalPrior):
+            return f"copula({means},delta={self.delta.label})"
+        return f"copula({means},delta={show(self.delta, 12)})"
 
     def support(self, space: Space) -> Space:
-        if self._sampled and "delta" in space.names:
+        if not isinstance(self.delta, MarginalPrior):
+            return space
+        if "delta" in space.names:
             raise SpecificationError("The copula adds the parameter delta, which the model already has.")
-        return (
-            Space.of({**dict(space.items()), "delta": self.delta.narrow(_DELTA)}) if self._sampled else space
-        )
+        return Space.of({**dict(space.items()), "delta": self.delta.narrow(_DELTA)})
+
+    def _mean_delta(self) -> Array:
+        """The density is linear in delta, so integrating delta out puts its mean in its place."""
+        if isinstance(self.delta, MarginalPrior):
+            return _mean_of_delta(self.delta)
+        return self.delta
 
     def without_latent(self) -> Prior:
-        if not self._sampled:
-            return self
-        # The density is linear in delta, so integrating it out puts its mean in its place.
-        return Copula(self.means, _mean_of_delta(self.delta), self.pair)
+        return replace(self, delta=self._mean_delta())
+
+    def _delta_and_its_log_prior(self, params: Params) -> tuple[Real, Real]:
+        if isinstance(self.delta, MarginalPrior):
+            return params["delta"], self.delta.log_prob(params["delta"], _DELTA)
+        return self.delta, 0.0
 
     def log_density(self, params: Params, likelihood: Likelihood) -> Array:
-        scaled = [params[name] / mean for name, mean in zip(self.pair, self.means)]
-        delta = params["delta"] if self._sampled else self.delta
-        coupling = jnp.log1p(delta * (2 * jnp.exp(-scaled[0]) - 1) * (2 * jnp.exp(-scaled[1]) - 1))
-        hyperprior = self.delta.log_prob(delta, _DELTA) if self._sampled else 0.0
-        marginals = -scaled[0] - scaled[1] - jnp.log(self.means[0] * self.means[1])
-        return marginals + coupling + hyperprior + self._of_others(params, likelihood)
+        first, second = (params[name] / mean for name, mean in zip(self.pair, self.means))
+        delta, hyperprior = self._delta_and_its_log_prior(params)
+        coupling = jnp.log1p(delta * (2 * jnp.exp(-first) - 1) * (2 * jnp.exp(-second) - 1))
+        marginals = -first - second - jnp.log(self.means[0] * self.means[1])
+        return marginals + coupling + hyperprior + self._log_density_of_others(params, likelihood)
 
-    def sample(self, key: Array, space: Space) -> dict[str, Array]:
+    def sample(self, key: jax.Array, space: Space) -> dict[str, jax.Array]:
         if set(space.names) != set(self.pair):
             return super().sample(key, space)
-        prior: Any = self.without_latent()
+        # Given the first uniform, the CDF of the second is a quadratic, which is inverted at `level`.
         first, level = jax.random.uniform(key, (2,))
-        tilt = prior.delta * (1 - 2 * first)
+        tilt = self._mean_delta() * (1 - 2 * first)
         second = 2 * level / (1 + tilt + jnp.sqrt((1 + tilt) ** 2 - 4 * tilt * level))
-        return {name: -mean * jnp.log1p(-v) for name, mean, v in zip(self.pair, self.means, (first, second))}
+        return {name: jnp.log1p(-v) * -mean for name, mean, v in zip(self.pair, self.means, (first, second))}
+
+
+def _checked_delta(delta: Any) -> Array | MarginalPrior:
+    if hasattr(delta, "log_prob"):
+        return as_marginal(delta, "delta")
+    return hyperparameter(delta, "delta", -1, 1, closed=True)
 
 
 def copula(*, delta: Any, **means: ArrayLike) -> Prior:
@@ -125,15 +141,15 @@ def copula(*, delta: Any, **means: ArrayLike) -> Prior:
         raise SpecificationError(
             "copula takes two parameters' prior means, as in copula(alpha=1, lam=2, delta=0)."
         )
-    sampled = isinstance(delta, MarginalPrior) or hasattr(delta, "log_prob")
-    delta = as_marginal(delta, "delta") if sampled else hyperparameter(delta, "delta", -1, 1, closed=True)
-    return Copula(
-        tuple(hyperparameter(mean, f"mean of {name}") for name, mean in means.items()), delta, tuple(means)
-    )
+    dependence = _checked_delta(delta)
+    checked_means = tuple(hyperparameter(mean, f"mean of {name}") for name, mean in means.items())
+    return Copula(checked_means, dependence, tuple(means))
 
 
 @pytree
 class GammaExponential(_OfPair):
+    """What `nassar_eissa` gives. The pair are its alpha and beta."""
+
     shape: Array
     mean: Array
     pair: tuple[str, ...] = static()
@@ -143,19 +159,28 @@ class GammaExponential(_OfPair):
         return f"nassar_eissa(shape={show(self.shape, 12)},mean={show(self.mean, 12)})"
 
     def log_density(self, params: Params, likelihood: Likelihood) -> Array:
-        inner, outer = (params[name] for name in self.pair)
-        conditional = gamma_log_density(inner, self.shape, 1 / outer)
-        return conditional - outer / self.mean - jnp.log(self.mean) + self._of_others(params, likelihood)
+        alpha, beta = (params[name] for name in self.pair)
+        conditional = gamma_log_density(alpha, self.shape, 1 / beta)
+        return (
+            conditional
+            - beta / self.mean
+            - jnp.log(self.mean)
+            + self._log_density_of_others(params, likelihood)
+        )
 
-    def gamma_form(self, name: str, params: Params) -> tuple[Array, Array] | None:
-        return (self.shape, 1 / params[self.pair[1]]) if name == self.pair[0] else None
+    def gamma_form(self, name: str, params: Params) -> tuple[Real, Real] | None:
+        alpha_name, beta_name = self.pair
+        if name != alpha_name:
+            return None
+        return self.shape, 1 / params[beta_name]
 
-    def sample(self, key: Array, space: Space) -> dict[str, Array]:
+    def sample(self, key: jax.Array, space: Space) -> dict[str, jax.Array]:
         if set(space.names) != set(self.pair):
             return super().sample(key, space)
-        first, second = jax.random.split(key)
-        outer = self.mean * jax.random.exponential(first)
-        return dict(zip(self.pair, (outer * jax.random.gamma(second, self.shape), outer)))
+        beta_key, alpha_key = jax.random.split(key)
+        beta = jax.random.exponential(beta_key) * self.mean
+        alpha = beta * jax.random.gamma(alpha_key, self.shape)
+        return dict(zip(self.pair, (alpha, beta)))
 
 
 def nassar_eissa(

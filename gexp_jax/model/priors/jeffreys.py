@@ -1,24 +1,27 @@
-"""Jeffreys priors, from the autodiff expected information."""
+"""Jeffreys priors, from the expected information."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 
-from gexp_jax.data.schemes.constructors import Complete, Scheme
-from gexp_jax.families.definition import Params
+from gexp_jax.data.schemes.constructors import Complete
+from gexp_jax.data.schemes.scheme import Scheme
 from gexp_jax.families.family import Family
 from gexp_jax.families.integrals.averages import ROUGH, Care
+from gexp_jax.families.support import Params
 from gexp_jax.model.information import unit_information
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.priors.independent import Reciprocal
 from gexp_jax.model.priors.prior import Prior
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.linalg import Factorisation
-from gexp_jax.numerics.pytree import Array, pytree, static
+from gexp_jax.numerics.pytree import pytree, static
 
 
 @pytree
 class Jeffreys(Prior):
+    """What `jeffreys` and `jeffreys_conditional` give. `fitted_to` fills in the scheme and `n`."""
+
     given: str | None = static()
     scheme: Scheme | None = static()
     n: int | None = static()
@@ -28,36 +31,46 @@ class Jeffreys(Prior):
 
     @property
     def label(self) -> str:
-        return "jeffreys" if self.given is None else "jeffreys_conditional"
+        if self.given is None:
+            return "jeffreys"
+        return "jeffreys_conditional"
 
-    def fitted_to(self, likelihood: Likelihood, scheme: Any) -> Prior:
-        likelihood.model.lifetime_law(self.label)
+    def fitted_to(self, likelihood: Likelihood, scheme: Scheme | None) -> Prior:
+        likelihood.model.lifetime_law(self.label)  # raises if the model has no single law
         if self.given is not None:
-            likelihood.model.space.index(self.given)
-        scheme = self.scheme or scheme or Complete()
-        n = likelihood.data.n if self.n is None else self.n
-        return replace(self, scheme=scheme, n=scheme.size_for_information(n) if self.n is None else self.n)
+            likelihood.model.space.index(self.given)  # raises if it is no free parameter
+        if self.scheme is not None:
+            scheme = self.scheme
+        if scheme is None:
+            scheme = Complete()
+        n = self.n
+        if n is None:
+            n = scheme.size_for_information(likelihood.data.n)
+        return replace(self, scheme=scheme, n=n)
 
     def log_density(self, params: Params, likelihood: Likelihood) -> Array:
-        # The grid and the chains would take a NaN for no density, so `integration_error` does the checking.
+        # Grids and chains would take a NaN for a density of 0, so only `integration_error` checks the rule.
         return self._log_density(params, likelihood, ROUGH)
 
     def integration_error(self, params: Params, likelihood: Likelihood, care: Care) -> Array:
-        return abs(self.log_density(params, likelihood) - self._log_density(params, likelihood, care))
+        return jnp.abs(self.log_density(params, likelihood) - self._log_density(params, likelihood, care))
 
     def _log_density(self, params: Params, likelihood: Likelihood, care: Care) -> Array:
         family = Family(likelihood.model.lifetime_law(self.label), likelihood.model.fixed)
-        assert self.scheme and self.n
-        marginal: Array = 0.0
-        if self.given is not None:
-            marginal = Reciprocal().log_prob(params[self.given], family.space[self.given])
-            family = Family(family.definition, {**family.fixed, self.given: params[self.given]})
-            if not family.parameters:
-                return marginal
+        if self.given is None:
+            return self._log_root_information(family, params, care)
+        marginal = Reciprocal().log_prob(params[self.given], family.space[self.given])
+        conditional = Family(family.definition, {**family.fixed, self.given: params[self.given]})
+        if not conditional.parameters:
+            return jnp.asarray(marginal)
+        return marginal + self._log_root_information(conditional, params, care)
+
+    def _log_root_information(self, family: Family, params: Params, care: Care) -> Array:
+        """The information is found in the coordinates, and the Jacobian carries it to the parameters."""
+        assert self.scheme is not None and self.n is not None
         u = family.space.unconstrain(params)
         information = unit_information(family, u, self.scheme, self.n, care)
-        log_volume = Factorisation(information).log_determinant() / 2
-        return jnp.asarray(marginal + log_volume - family.space.log_jacobian(u))
+        return jnp.asarray(Factorisation(information).log_determinant() / 2 - family.space.log_jacobian(u))
 
 
 def jeffreys(*, scheme: Scheme | None = None, n: int | None = None) -> Prior:

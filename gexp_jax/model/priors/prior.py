@@ -1,25 +1,29 @@
-"""What a method may ask of a prior."""
+"""`Prior`: what a Bayesian method may ask of a prior."""
 
 import abc
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
+from gexp_jax.data.schemes.scheme import Scheme
 from gexp_jax.errors import SpecificationError
-from gexp_jax.families.definition import Params
 from gexp_jax.families.integrals.averages import Care
+from gexp_jax.families.support import Params
 from gexp_jax.model.likelihood import Likelihood
+from gexp_jax.model.model import function_name
 from gexp_jax.numerics.arguments import number_in
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.compiler.user_function import OfParameters, call_by_name
 from gexp_jax.numerics.constraints import interval
-from gexp_jax.numerics.pytree import Array, pytree, static
+from gexp_jax.numerics.pytree import pytree, static
 from gexp_jax.numerics.space import Space
 
 
 class Prior(abc.ABC):
-    """A density over the free parameters, in their own scale. The functions of `gx.priors` make one.
+    """A density of the free parameters themselves, not of their logs. The functions of `gx.priors` make one.
 
     Examples
     --------
@@ -28,7 +32,8 @@ class Prior(abc.ABC):
     """
 
     effort: ClassVar[int] = 1
-    """The cost of one evaluation, in observations."""
+    """The cost of one evaluation, as a number of observations of a likelihood that would cost the same."""
+
     is_integral: ClassVar[bool] = False
     """Whether its density comes from a quadrature, and so has an `integration_error`."""
 
@@ -41,12 +46,12 @@ class Prior(abc.ABC):
     def log_density(self, params: Params, likelihood: Likelihood) -> Array:
         """The log density at values of all the parameters; normalised if the prior is proper."""
 
-    def integration_error(self, params: Params, likelihood: Likelihood, care: Care) -> Array:
+    def integration_error(self, params: Params, likelihood: Likelihood, care: Care) -> Real:
         """How far `log_density` is from its value under a checked rule; NaN if that rule fails."""
         return 0.0
 
-    def fitted_to(self, likelihood: Likelihood, scheme: Any) -> "Prior":
-        """The prior for this model and scheme. Raises if it does not suit them."""
+    def fitted_to(self, likelihood: Likelihood, scheme: Scheme | None) -> "Prior":
+        """The prior for this model and scheme. Raises an error if it does not suit them."""
         return self
 
     def support(self, space: Space) -> Space:
@@ -57,11 +62,11 @@ class Prior(abc.ABC):
         """The prior with the parameters that it adds integrated out."""
         return self
 
-    def gamma_form(self, name: str, params: Params) -> tuple[Array, Array] | None:
+    def gamma_form(self, name: str, params: Params) -> tuple[Real, Real] | None:
         """(shape, rate), if the prior of `name` given the other parameters is a gamma or a limit of one."""
         return None
 
-    def sample(self, key: Array, space: Space) -> dict[str, Array]:
+    def sample(self, key: jax.Array, space: Space) -> dict[str, jax.Array]:
         """One draw of the parameters of `space`."""
         raise SpecificationError(
             f"The prior {self.label} cannot be drawn from: give a proper, independent one."
@@ -75,9 +80,9 @@ def hyperparameter(
     value: Any, name: str, lowest: float = 0.0, highest: float = np.inf, *, closed: bool = False
 ) -> Array:
     """A checked number between two bounds, which it may equal if `closed`."""
-    # The next float up closes the range at the top, where a Constraint is always open.
-    top = math.nextafter(highest, math.inf) if closed else highest
-    return number_in(value, f"The prior's {name}", interval(lowest, top, closed_lower=closed))
+    if closed:  # the next float up closes the range at the top
+        highest = math.nextafter(highest, math.inf)
+    return number_in(value, f"The prior's {name}", interval(lowest, highest, closed_lower=closed))
 
 
 @pytree
@@ -88,10 +93,9 @@ class FunctionPrior(Prior):
 
     @property
     def label(self) -> str:
-        name = getattr(self.function, "__name__", "")
-        return name if name.isidentifier() else "function"
+        return function_name(self.function, default="function")
 
-    def fitted_to(self, likelihood: Likelihood, scheme: Any) -> Prior:
+    def fitted_to(self, likelihood: Likelihood, scheme: Scheme | None) -> Prior:
         return FunctionPrior(OfParameters(self.function, likelihood.model.full_space.names, "prior"))
 
     def log_density(self, params: Params, likelihood: Likelihood) -> Array:

@@ -4,33 +4,46 @@ import math
 
 import jax.numpy as jnp
 
-from gexp_jax.families.definition import Params
+from gexp_jax.families.support import Params
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.priors.independent import Flat
 from gexp_jax.model.priors.prior import Prior
-from gexp_jax.numerics.pytree import Array, pytree
+from gexp_jax.numerics.arrays import Array
+from gexp_jax.numerics.constraints import Constraint
+from gexp_jax.numerics.pytree import pytree
 
-_SHAPE_SD, _SCALE_SD, _REAL_SD = 1.5, 3.0, 10.0
+# The standard deviations of the normal priors.
+_SHAPE_SD = 1.5  # of the log of a shape
+_SCALE_SD = 3.0  # of the log of a scale or a rate, in units of the sample's mean time
+_REAL_SD = 10.0  # of any other real parameter
+
+
+def _sd_if_free_of_time(constraint: Constraint) -> float:
+    if constraint.is_real:
+        return _REAL_SD
+    return _SHAPE_SD
 
 
 @pytree
 class Weak(Prior):
+    """What `weak` gives."""
+
     @property
     def label(self) -> str:
         return "weak"
 
     def log_density(self, params: Params, likelihood: Likelihood) -> Array:
-        model = likelihood.model
         powers, log_time = likelihood.log_time_scales()
-        total: Array = jnp.zeros(())
-        for j, (name, constraint) in enumerate(model.space.items()):
+        total = jnp.zeros(())
+        for j, (name, constraint) in enumerate(likelihood.model.space.items()):
             if constraint.is_bounded:
                 total += Flat().log_prob(params[name], constraint)
                 continue
             u = constraint.unconstrain(params[name])
-            sd = jnp.where(powers[j] != 0, _SCALE_SD, _REAL_SD if constraint.is_real else _SHAPE_SD)
-            normal = -(((u - powers[j] * log_time) / sd) ** 2) / 2 - jnp.log(sd * math.sqrt(2 * math.pi))
-            total += normal - constraint.log_jacobian(u)
+            sd = jnp.where(powers[j] != 0, _SCALE_SD, _sd_if_free_of_time(constraint))
+            z = (u - powers[j] * log_time) / sd
+            log_normal = -(z**2) / 2 - jnp.log(sd * math.sqrt(2 * math.pi))
+            total += log_normal - constraint.log_jacobian(u)
         return total
 
 

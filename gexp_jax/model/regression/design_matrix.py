@@ -1,29 +1,56 @@
-"""Design matrices from formulas, by formulaic."""
+"""Design matrices from formulas. The library formulaic builds them, as `model.matrix` does in R."""
 
 import contextlib
 import functools
 import re
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gexp_jax.data.covariates import SAMPLE, Covariates
+from gexp_jax.data.levels import shown_level
 from gexp_jax.errors import DataError, GexpError
+from gexp_jax.model.covariate_columns import row_fault
+from gexp_jax.model.regression.computed_parts import MATHEMATICS
 from gexp_jax.model.regression.design_size import require_modest_size, require_room_for_design
 from gexp_jax.model.regression.fitted_columns import FittedColumn
-from gexp_jax.model.regression.formula_text import MATHEMATICS, OFFSET, read_formula
-from gexp_jax.model.selection import row_fault
+from gexp_jax.model.regression.formula_text import OFFSET, read_formula
 
 _COLLINEAR = 1e-11
+"""A column is collinear with others if less than this share of its length lies outside their span."""
+_NOTABLE_SHARE = 1e-6
+"""A message names the columns that make up at least this share of a collinear one."""
 
 
 def _offset(values: Any) -> np.ndarray:
     if getattr(getattr(values, "dtype", None), "kind", "O") not in "biuf" or np.ndim(values) != 1:
         raise ValueError("an offset must be one column of numbers.")
     return np.asarray(values, float)
+
+
+def _factor_of_known_levels(data: Any, *arguments: Any, **options: Any) -> Any:
+    """formulaic's `C`, but with an error for a level that it does not know, which it would code as zeros."""
+    import pandas as pd
+    from formulaic import FactorValues
+    from formulaic.transforms import C
+
+    factor = C(data, *arguments, **options)
+    encode = factor.__formulaic_metadata__.encoder
+
+    def checked_encode(values: Any, *, encoder_state: dict[str, Any], **others: Any) -> Any:
+        known = options.get("levels")
+        if known is None:
+            known = encoder_state.get("categories")
+        if known is not None:
+            unknown = set(pd.unique(pd.Series(getattr(values, "__wrapped__", values)))).difference(known)
+            if unknown:
+                levels = ", ".join(sorted(map(shown_level, unknown)))
+                raise ValueError(f"the level {levels} was not among the data that the model was made for.")
+        return encode(values, encoder_state=encoder_state, **others)
+
+    return FactorValues(factor, encoder=checked_encode)
 
 
 @functools.cache
@@ -36,18 +63,16 @@ def _centred_natural_spline() -> Any:
 
 @contextlib.contextmanager
 def _faults_restated(text: str) -> Iterator[None]:
-    from formulaic.errors import DataMismatchWarning, FormulaicError
+    """Turns whatever goes wrong while a formula is evaluated into one sentence that names the formula."""
+    from formulaic.errors import FormulaicError
 
     try:
-        with warnings.catch_warnings(action="error", category=DataMismatchWarning), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             yield
     except GexpError:
         raise
-    except (FormulaicError, DataMismatchWarning, TypeError, ValueError, ArithmeticError) as error:
+    except (FormulaicError, TypeError, ValueError, ArithmeticError) as error:
         cause = str(error).partition("\n")[0].replace(OFFSET, "offset")
-        levels = re.search(r"outside of the nominated levels.*?\{(.*)\}", cause)
-        if levels:
-            cause = f"the level {levels[1]} was not among the data that the model was made for."
         raise DataError(f"The formula {text!r} does not suit these covariates: {cause}") from None
 
 
@@ -67,14 +92,19 @@ class LearnedFormula:
     """
 
     text: str
-    columns: tuple[FittedColumn, ...]
-    specs: tuple[Any, ...] = ()  # formulaic's, one for each distinct design
-    spec_of_sample: np.ndarray | None = None  # if there are several
-    centres_splines: bool = False
+    columns: tuple[FittedColumn, ...]  # the covariates that it reads
+    specs: tuple[Any, ...] = ()  # formulaic's `ModelSpec` for each distinct design
+    spec_of_sample: np.ndarray | None = None  # if there are several, the position of each sample's
+    centres_splines: bool = False  # whether `cr` leaves out the constant
 
     @classmethod
-    def learn(cls, text: str, table: Covariates, teaches: np.ndarray) -> tuple["LearnedFormula", Any]:
-        """From the rows that are marked. Also gives the table's matrix, or None if that was not needed."""
+    def learn(
+        cls, text: str, table: Covariates, teaches: np.ndarray
+    ) -> tuple["LearnedFormula", np.ndarray | None]:
+        """Learns from the rows that `teaches` marks.
+
+        If the design matrix of the whole table is found on the way, it is returned too.
+        """
         parsed = read_formula(text)
         formula = cls(text, tuple(FittedColumn.of(table, name, parsed) for name in parsed.variables))
         frame = formula._frame(table, teaches.size)
@@ -86,18 +116,21 @@ class LearnedFormula:
                 formula = replace(formula, centres_splines=True)
                 matrix = formula._first_matrix(frame)
             formula = replace(formula, specs=(matrix.model_spec,))
-            if formula.is_stateful and not (teaches.ndim == 1 and teaches.all()):
+            is_one_whole_sample = teaches.ndim == 1 and teaches.all()
+            if formula.is_stateful and not is_one_whole_sample:
                 return formula._for_each_sample(frame, np.atleast_2d(teaches)), None
         return formula, formula._checked(np.asarray(matrix, float), table, teaches.shape)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the design matrix's columns."""
         return tuple(re.sub(f"^{OFFSET}(?=\\()", "offset", name) for name in self.specs[0].column_names)
 
     @property
     def offsets(self) -> list[str]:
         """The columns whose coefficient is 1."""
-        return [name for name, own in zip(self.names, self.specs[0].column_names) if name != own]
+        pairs = zip(self.names, self.specs[0].column_names)
+        return [name for name, internal in pairs if internal.startswith(f"{OFFSET}(")]
 
     @property
     def is_stateful(self) -> bool:
@@ -105,8 +138,11 @@ class LearnedFormula:
         return bool(self.specs[0].transform_state)
 
     @property
-    def _context(self) -> dict[str, Any]:
-        context = {name: getattr(np, name) for name in MATHEMATICS} | {OFFSET: _offset}
+    def _context(self) -> dict[str, Callable[..., Any]]:
+        """The functions that a formula may call, beside formulaic's own or in their place."""
+        context = {name: getattr(np, name) for name in MATHEMATICS}
+        context[OFFSET] = _offset
+        context["C"] = _factor_of_known_levels
         if self.centres_splines:
             context["cr"] = _centred_natural_spline()
         return context
@@ -122,22 +158,24 @@ class LearnedFormula:
         return terms.get_model_matrix(frame, context=self._context, output="pandas", na_action="ignore")
 
     def _for_each_sample(self, frame: Any, teaches: np.ndarray) -> "LearnedFormula":
-        """Samples with the same covariates, in whatever order, need to teach it only once."""
+        """Learns from each sample separately. Those with the same covariates, in any order, share a spec."""
         import pandas as pd
 
         hashes = pd.util.hash_pandas_object(frame, index=False).to_numpy().reshape(teaches.shape)
-        specs, places, spec_of_sample = list[Any](), dict[bytes, int](), []
+        specs: list[Any] = []
+        spec_of_design: dict[bytes, int] = {}
+        spec_of_sample = []
         for sample, marked in enumerate(teaches):
             design = np.sort(hashes[sample, marked]).tobytes()
-            if design not in places:
-                places[design] = len(specs)
+            if design not in spec_of_design:
+                spec_of_design[design] = len(specs)
                 rows = frame.iloc[sample * len(marked) + np.flatnonzero(marked)].reset_index(drop=True)
                 unlearned = self.specs[0].update(transform_state={})
                 specs.append(unlearned.get_model_matrix(rows, context=self._context).model_spec)
-            spec_of_sample.append(places[design])
-        return replace(
-            self, specs=tuple(specs), spec_of_sample=np.array(spec_of_sample) if specs[1:] else None
-        )
+            spec_of_sample.append(spec_of_design[design])
+        if len(specs) == 1:
+            return replace(self, specs=tuple(specs))
+        return replace(self, specs=tuple(specs), spec_of_sample=np.array(spec_of_sample))
 
     def _values(self, spec: Any, frame: Any) -> np.ndarray:
         with _faults_restated(self.text):
@@ -151,7 +189,7 @@ class LearnedFormula:
         return values.reshape(*shape, -1)
 
     def matrix(self, table: Covariates, shape: tuple[int, ...]) -> np.ndarray:
-        """With shape (*shape, columns)."""
+        """The design matrix of a table whose columns have this shape. It has shape (*shape, columns)."""
         frame = self._frame(table, int(np.prod(shape)))
         require_room_for_design(len(frame), len(self.names))
         if self.spec_of_sample is None:
@@ -161,20 +199,25 @@ class LearnedFormula:
                 f"In {self.text!r}, each sample of the batch has its own knots, centres or scales: use the "
                 "model of one sample's own fit."
             )
-        owners = self.spec_of_sample[np.asarray(table[SAMPLE], int).ravel()]
+        spec_of_row = self.spec_of_sample[np.asarray(table[SAMPLE], int).ravel()]
         values = np.empty((len(frame), len(self.names)))
-        for owner, rows in frame.groupby(owners).indices.items():
-            values[rows] = self._values(self.specs[owner], frame.iloc[rows].reset_index(drop=True))
+        for spec, rows in frame.groupby(spec_of_row).indices.items():
+            values[rows] = self._values(self.specs[spec], frame.iloc[rows].reset_index(drop=True))
         return self._checked(values, table, shape)
 
 
 def require_independent(root: np.ndarray, names: Sequence[str]) -> None:
-    """`root` is the triangular factor of the columns."""
+    """Refuses the first column that is collinear with earlier ones. `root` is the R of the columns' QR."""
     sizes = np.linalg.norm(root, axis=0)
-    for j in np.flatnonzero(abs(np.diagonal(root)) <= _COLLINEAR * sizes).tolist():
-        parts = abs(np.linalg.solve(root[:j, :j], root[:j, j])) * sizes[:j] > 1e-6 * sizes[j]
-        others = " and ".join(name for name, has_part in zip(names, parts) if has_part)
-        relation = f"is collinear with {others}" if others else "is zero in every row"
-        raise DataError(
-            f"The column {names[j]} {relation}, so its coefficient cannot be estimated: leave a term out."
-        )
+    is_collinear = abs(np.diagonal(root)) <= _COLLINEAR * sizes
+    if not is_collinear.any():
+        return
+    j = int(np.argmax(is_collinear))
+    parts = abs(np.linalg.solve(root[:j, :j], root[:j, j])) * sizes[:j]
+    others = [name for name, part in zip(names, parts) if part > _NOTABLE_SHARE * sizes[j]]
+    relation = "is zero in every row"
+    if others:
+        relation = f"is collinear with {' and '.join(others)}"
+    raise DataError(
+        f"The column {names[j]} {relation}, so its coefficient cannot be estimated: leave a term out."
+    )

@@ -1,4 +1,7 @@
-"""The size of a design matrix, found before it is built."""
+"""The size of a design matrix, found before it is built.
+
+A *part* is what formulaic calls a factor: one of the things that `:` multiplies in a term.
+"""
 
 import itertools
 import math
@@ -11,29 +14,34 @@ from gexp_jax.errors import SpecificationError
 from gexp_jax.model.regression.formula_text import MOST_COEFFICIENTS, ParsedFormula
 from gexp_jax.numerics.sizes import require_numbers
 
-_COPIES = 6  # of the matrix: formulaic's, the centred one, the orthonormal one, and those on the device
-_MOST_SINGLE_LEVELS = 100  # with a row each, as in a table of groups
-_IDENTIFYING_SHARE = 0.9  # of the rows; a factor with more levels names them
+_COPIES = 6
+"""Copies of the matrix: formulaic's, the centred one, the orthonormal one, and those on the device."""
+_MOST_SINGLE_LEVELS = 100
+"""Up to so many levels may have a single row each, as in a table of groups."""
+_IDENTIFYING_SHARE = 0.9
+"""A factor with more levels than this share of the rows only names the rows."""
+
 _ON_IDENTIFIERS = "Leave out a column that identifies the units, and make one that measures them numeric."
 
 
-def _level_count(factor: Any, formula: ParsedFormula, frame: Any, context: Mapping[str, Any]) -> int:
-    """Of a part of a term; 0 if it is made of numbers."""
+def _level_count(part: Any, formula: ParsedFormula, frame: Any, context: Mapping[str, Any]) -> int | None:
+    """The number of levels of a part, or None if it is made of numbers."""
     import pandas as pd
     from formulaic.transforms import TRANSFORMS
     from formulaic.utils.stateful_transforms import stateful_eval
 
-    if factor.eval_method.value == "lookup":
-        values = frame[factor.expr]
-    elif factor.expr in formula.widths and ("C(" in factor.expr or factor.expr.startswith("I(")):
-        values = stateful_eval(factor.expr, {**TRANSFORMS, **context, **dict(frame.items())}, {}, {}, None)
+    may_give_labels = "C(" in part.expr or part.expr.startswith("I(")
+    if part.eval_method.value == "lookup":
+        values = frame[part.expr]
+    elif part.expr in formula.widths and may_give_labels:
+        values = stateful_eval(part.expr, {**TRANSFORMS, **context, **dict(frame.items())}, {}, {}, None)
     else:
-        return 0
+        return None
     values = getattr(values, "__wrapped__", values)
     is_labels = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
-    if not (is_labels or factor.expr.startswith("C(")):
-        return 0
-    listed = factor.expr.count(",")  # the levels may be written out
+    if not (is_labels or part.expr.startswith("C(")):
+        return None
+    listed = part.expr.count(",")  # the levels may be written out
     return max(len(pd.unique(np.ravel(values))), listed, 2)
 
 
@@ -43,34 +51,47 @@ def _too_many(text: str, cause: str) -> SpecificationError:
     )
 
 
-def require_modest_size(text: str, formula: ParsedFormula, frame: Any, context: Mapping[str, Any]) -> None:
+def _require_few_levels(text: str, expression: str, levels: int, rows: int) -> None:
+    if levels > MOST_COEFFICIENTS:
+        raise _too_many(text, f"{expression} has {levels:,} levels. {_ON_IDENTIFIERS}")
+    if levels > max(_MOST_SINGLE_LEVELS, _IDENTIFYING_SHARE * rows):
+        raise SpecificationError(
+            f"In the formula {text[:200]!r}, {expression} has {levels:,} levels for {rows:,} rows, "
+            f"so it would fit each unit by itself. {_ON_IDENTIFIERS}"
+        )
+
+
+def _column_count(text: str, formula: ParsedFormula, levels: Mapping[str, int]) -> int:
     """A term spans each subset of its factors, and a subset has the product of their levels less one."""
-    for expression, width in formula.widths.items():
-        if width > MOST_COEFFICIENTS:
-            raise _too_many(text, f"{expression} alone has {width:,} columns.")
-    parts = dict.fromkeys(factor for term in formula.terms for factor in term.factors)
-    levels = {factor.expr: _level_count(factor, formula, frame, context) for factor in parts}
-    for expression, count in levels.items():
-        if count > MOST_COEFFICIENTS:
-            raise _too_many(text, f"{expression} has {count:,} levels. {_ON_IDENTIFIERS}")
-        if count > max(_MOST_SINGLE_LEVELS, _IDENTIFYING_SHARE * len(frame)):
-            raise SpecificationError(
-                f"In the formula {text[:200]!r}, {expression} has {count:,} levels for {len(frame):,} rows, "
-                f"so it would fit each unit by itself. {_ON_IDENTIFIERS}"
-            )
     spanned: dict[frozenset[str], int] = {}
     for term in formula.terms:
-        names = [factor.expr for factor in term.factors if factor.eval_method.value != "literal"]
-        factors, numeric = [n for n in names if levels[n]], [n for n in names if not levels[n]]
+        parts = [part.expr for part in term.factors if part.eval_method.value != "literal"]
+        factors = [name for name in parts if name in levels]
+        numeric = [name for name in parts if name not in levels]
         width = math.prod(formula.widths.get(name, 1) for name in numeric)
         if width * math.prod(levels[name] for name in factors) > MOST_COEFFICIENTS:
             raise _too_many(text, f"the term {term} alone has more.")
         for size in range(len(factors) + 1):
             for subset in itertools.combinations(factors, size):
-                spanned[frozenset([*numeric, *subset])] = width * math.prod(levels[n] - 1 for n in subset)
+                contrasts = math.prod(levels[name] - 1 for name in subset)
+                spanned[frozenset([*numeric, *subset])] = width * contrasts
         if sum(spanned.values()) > MOST_COEFFICIENTS:
             raise _too_many(text, "leave out some terms or interactions.")
-    require_room_for_design(len(frame), sum(spanned.values()))
+    return sum(spanned.values())
+
+
+def require_modest_size(text: str, formula: ParsedFormula, frame: Any, context: Mapping[str, Any]) -> None:
+    """Refuses a formula that would have too many columns for this DataFrame, or take too much memory."""
+    for expression, width in formula.widths.items():
+        if width > MOST_COEFFICIENTS:
+            raise _too_many(text, f"{expression} alone has {width:,} columns.")
+    levels = {}
+    for part in dict.fromkeys(part for term in formula.terms for part in term.factors):
+        count = _level_count(part, formula, frame, context)
+        if count is not None:
+            _require_few_levels(text, part.expr, count, len(frame))
+            levels[part.expr] = count
+    require_room_for_design(len(frame), _column_count(text, formula, levels))
 
 
 def require_room_for_design(rows: int, columns: int) -> None:

@@ -6,23 +6,23 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from gexp_jax.errors import SpecificationError
-from gexp_jax.families.definition import Params
 from gexp_jax.families.integrals.moments import QUICK
 from gexp_jax.families.measures import inequality, shape_measures, tail_measures, usual_measures
 from gexp_jax.families.measures.law_at import LawAt
 from gexp_jax.families.parametric import Parametric
-from gexp_jax.model.targets.target import Given, Target, checked_argument, units_given
+from gexp_jax.families.support import Params
+from gexp_jax.model.targets.given_units import Given, units_given
+from gexp_jax.model.targets.target import Target, checked_argument
 from gexp_jax.numerics.arguments import PROBABILITY
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.constraints import Constraint, interval, positive, real
-from gexp_jax.numerics.pytree import Array, pytree
+from gexp_jax.numerics.pytree import pytree
 
 
 class _Property(NamedTuple):
-    """`argument` is the range of its time or share, if it takes one."""
-
     function: Callable[..., Array]
-    range: Constraint | None
-    argument: Constraint | None = None
+    range: Constraint | None  # of its values; None if it has no bounds
+    argument: Constraint | None = None  # the range of its time, order or share, if it takes one
 
 
 PROPERTIES = {
@@ -48,9 +48,11 @@ PROPERTIES = {
 @pytree
 class _PropertyTarget(Target):
     def value(self, model: Parametric, params: Params) -> Array:
-        definition, values = self._law(model, params)
-        arguments = [] if self.argument is None else [self.argument]
-        return jnp.asarray(PROPERTIES[self.name].function(LawAt(definition, values, QUICK), *arguments))
+        law = LawAt(*self._law(model, params), QUICK)
+        function = PROPERTIES[self.name].function
+        if self.argument is None:
+            return jnp.asarray(function(law))
+        return jnp.asarray(function(law, self.argument))
 
     def log_value(self, model: Parametric, params: Params) -> Array:
         return jnp.log(self.value(model, params))
@@ -59,19 +61,24 @@ class _PropertyTarget(Target):
         return self.scale.unconstrain(self.value(model, params))
 
 
+def _checked_number(name: str, argument: str) -> Array | None:
+    valid = PROPERTIES[name].argument
+    if valid is None and argument:
+        raise SpecificationError(f"The target {name} takes no number: write it alone.")
+    if valid is None:
+        return None
+    if not argument:
+        raise SpecificationError(f"The target {name} needs a number, as in {name}:0.5.")
+    return checked_argument(name, argument, valid)
+
+
 def property_target(name: str, argument: str, given: Given) -> Target:
     """From the parts of a text such as `lorenz:0.5[age=60]`."""
-    wanted = PROPERTIES[name]
-    if wanted.argument is None and argument:
-        raise SpecificationError(f"The target {name} takes no number: write it alone.")
-    if wanted.argument is not None and not argument:
-        raise SpecificationError(f"The target {name} needs a number, as in {name}:0.5.")
-    number = None if wanted.argument is None else checked_argument(name, argument, wanted.argument)
-    return _PropertyTarget(number, name, "lifetime", wanted.range, given=units_given(given))
+    number = _checked_number(name, argument)
+    return _PropertyTarget(number, name, "lifetime", PROPERTIES[name].range, given=units_given(given))
 
 
-def name_if_property(spec: Any) -> Any:
-    """The name of a function of `gx.properties`, which then serves as a target. Anything else as it is."""
-    module = str(getattr(spec, "__module__", ""))
-    is_property = module.rpartition(".")[0] == usual_measures.__package__
-    return spec.__name__ if is_property else spec
+def is_property_function(function: Callable[..., Any]) -> bool:
+    """Whether this is a function of `gx.properties`, which stands for the target of the same name."""
+    module = str(getattr(function, "__module__", ""))
+    return module.rpartition(".")[0] == usual_measures.__package__

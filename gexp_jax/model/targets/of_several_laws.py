@@ -1,22 +1,25 @@
 """Targets that set one law against another: stress against strength, and one cause against the rest."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import jax
 
 from gexp_jax.errors import SpecificationError, suggest
-from gexp_jax.families.definition import Definition, Params
+from gexp_jax.families.definition import Definition
 from gexp_jax.families.integrals.averages import Care
 from gexp_jax.families.integrals.over_levels import log_integral_over_levels
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.families.several_laws import log_incidence
+from gexp_jax.families.support import Params
 from gexp_jax.model.targets.given_units import Given, units_given
 from gexp_jax.model.targets.target import Target, checked_argument
 from gexp_jax.numerics.arguments import PROBABILITY
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.constraints import positive
-from gexp_jax.numerics.pytree import Array, ArrayLike, pytree, static
+from gexp_jax.numerics.pytree import ArrayLike, pytree, static
 from gexp_jax.numerics.special import log1mexp
 
 
@@ -33,9 +36,9 @@ def _log_reliability(
 
 @pytree
 class _Chance(Target):
-    """A probability whose logarithm keeps its digits near 0."""
+    """A probability that is an integral, and whose logarithm keeps its digits near 0."""
 
-    refines: bool = static(default=True)
+    refines: bool = static(default=True)  # whether the integral is refined where a fixed rule falls short
 
     def by_fixed_rule(self) -> Target:
         return replace(self, refines=False)
@@ -47,21 +50,29 @@ class _Chance(Target):
 
 @pytree
 class _StressStrength(_Chance):
+    """Its two units are the strength and the stress.
+
+    A group that is given by its name alone is held as {None: name}, until the model says which column it is.
+    """
+
     def _for_model(self, model: Parametric) -> Target:
-        selector = model.hints.selector
-        units = self.given.value or [{None: level} for level in (selector.levels if selector else ())]
+        selector, units = model.hints.selector, self.given.value
+        if not units and selector is not None:
+            units = [{None: level} for level in selector.levels]
         if len(units) != 2 or not model._needs_covariates:
             raise SpecificationError(
                 "stress_strength compares two groups, of gx.groups or of a regression. Name them, as in "
                 'gx.stress_strength({"arm": "a"}, {"arm": "b"}).'
             )
-        column = selector.column if selector else model._variables[0]
-        named = [{column if name is None else name: value for name, value in unit.items()} for unit in units]
-        return replace(Target._for_model(replace(self, given=units_given(*named)), model), given=self.given)
+        column = model._variables[0]
+        if selector is not None:
+            column = selector.column
+        named = replace(self, given=units_given(*(_with_column_named(unit, column) for unit in units)))
+        return replace(Target._for_model(named, model), given=self.given)  # the label stays as it was given
 
     @property
-    def _units(self) -> str:
-        return super()._units.replace("[None=", "[")
+    def _units_text(self) -> str:
+        return super()._units_text.replace("[None=", "[")
 
     def log_value(self, model: Parametric, params: Params) -> Array:
         strength, of_strength = self._law(model, params, 0)
@@ -69,17 +80,32 @@ class _StressStrength(_Chance):
         return _log_reliability(strength, stress, of_strength, of_stress, Care(self.refines))
 
 
+def _with_column_named(unit: Mapping[str | None, Any], column: str) -> Mapping[str | None, Any]:
+    if None in unit:
+        return {column: unit[None]}
+    return unit
+
+
+def _as_unit(group_or_covariates: Given | str) -> Given:
+    if group_or_covariates is None or hasattr(group_or_covariates, "items"):
+        return group_or_covariates
+    return {None: group_or_covariates}
+
+
 @pytree
 class _Incidence(_Chance):
     cause: str = static(default="")
 
     @property
-    def _units(self) -> str:
-        return f"[cause={self.cause}{super()._units.replace('[', ',', 1) or ']'}"
+    def _units_text(self) -> str:
+        covariates = super()._units_text
+        if not covariates:
+            return f"[cause={self.cause}]"
+        return f"[cause={self.cause},{covariates.removeprefix('[')}"
 
     def _for_model(self, model: Parametric) -> Target:
         selector = model.hints.selector
-        if not (selector and selector.are_causes):
+        if selector is None or not selector.are_causes:
             raise SpecificationError(
                 f"cumulative_incidence needs competing risks, from gx.competing, not {model.name}."
             )
@@ -90,12 +116,11 @@ class _Incidence(_Chance):
         return super()._for_model(model)
 
     def log_value(self, model: Parametric, params: Params) -> Array:
-        law, own = self._law(model, params)
+        law, law_params = self._law(model, params)
         selector = law.hints.selector
-        assert selector
-        return log_incidence(
-            selector.laws, selector.levels.index(self.cause), own, None, self.argument, Care(self.refines)
-        )
+        assert selector is not None
+        cause = selector.levels.index(self.cause)
+        return log_incidence(selector.laws, cause, law_params, None, self.argument, Care(self.refines))
 
 
 def stress_strength(strength: Given | str = None, stress: Given | str = None) -> Target:
@@ -117,10 +142,8 @@ def stress_strength(strength: Given | str = None, stress: Given | str = None) ->
     >>> print(round(fit.estimate(gx.stress_strength("x", "y")).value, 7))
     0.5317179
     """
-    units: Any = [
-        unit if unit is None or hasattr(unit, "items") else {None: unit} for unit in (strength, stress)
-    ]
-    return _StressStrength(None, "stress_strength", "lifetime", PROBABILITY, given=units_given(*units))
+    given = units_given(_as_unit(strength), _as_unit(stress))
+    return _StressStrength(None, "stress_strength", "lifetime", PROBABILITY, given=given)
 
 
 def cumulative_incidence(t: ArrayLike, cause: str, *, given: Given = None) -> Target:

@@ -1,12 +1,12 @@
-"""Failure times that are yet to be seen: the s-th of m units that are alive at a known time.
+"""Failure times that are yet to be seen: the s-th failure of m units that are alive at a known time.
 
-Given the parameters, the cumulative hazard that is added by then has a law that depends on s and m alone.
+Between that time and the failure, the cumulative hazard grows by the s-th smallest of m standard exponential
+variables, whatever the family and its parameters. So every integral here runs over that *added hazard*.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,119 +14,148 @@ import numpy as np
 from jax.scipy.special import betainc, digamma, gammaln, polygamma
 
 from gexp_jax.errors import DataError, SpecificationError
-from gexp_jax.families.definition import Params
+from gexp_jax.families.definition import Definition
 from gexp_jax.families.integrals import averages
 from gexp_jax.families.parametric import Parametric
+from gexp_jax.families.support import Params
+from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.targets.given_units import Given, units_given
 from gexp_jax.model.targets.target import Target
 from gexp_jax.numerics.arguments import plain_number, whole_number
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.constraints import positive
-from gexp_jax.numerics.pytree import Array, is_traced, pytree, static
+from gexp_jax.numerics.pytree import is_traced, pytree, static
 from gexp_jax.numerics.rules import sinh_rule
 from gexp_jax.numerics.special import log1mexp
 
-_INNER_BREAKS = np.array([-20, -8, -3, 0, 1.8, 3.5, 6])  # of the log hazard, in about its standard deviations
-_FIXED_RULE = sinh_rule(2.0, -36.0, 8.0, 126)  # in the same units
+# A position is the log of the added hazard, centred and divided by about its standard deviation.
+_INNER_BREAKS = np.array([-20, -8, -3, 0, 1.8, 3.5, 6])
+"""The positions at which the adaptive rule first splits its range."""
+_FIXED_RULE = sinh_rule(2.0, -36.0, 8.0, 126)
 _LARGEST_HAZARD = 600.0
+"""A cumulative hazard is capped here, where the survival probability is still a float."""
+_SAME_TIME = 1e-12
+"""Censoring times with a relative difference below this are the same time."""
 
 
 @pytree
 class Prediction(Target):
-    """`size` units are alive at the time `start`. Its value is the mean of their `rank`-th failure."""
+    """The `rank`-th failure of some units. As a target, its value is the mean of that failure time."""
 
     rank: int = static(default=1)
-    of: int | None = static(default=None)  # None for the sample's own censored units
-    censored_at: float | None = static(default=None)
-    size: Array = None
-    start: Array = None
+    of: int | None = static(default=None)  # how many new units; None for the sample's own censored units
+    censored_at: float | None = static(default=None)  # which censored units; None for the last
+    size: Array | None = None  # how many those censored units are, once `_on` has found them
+    start: Array | None = None  # and the time at which they were censored
 
     @property
     def label(self) -> str:
-        detail = f"/{self.of}" if self.of else f"@{self.censored_at:.12g}" if self.censored_at else ""
-        return f"{self.name}:{self.rank}{detail}{self._units}"
+        text = f"{self.name}:{self.rank}"
+        if self.of is not None:
+            text += f"/{self.of}"
+        elif self.censored_at is not None:
+            text += f"@{self.censored_at:.12g}"
+        return text + self._units_text
 
     def _for_model(self, model: Parametric) -> Target:
         if self.of is None:
             model.lifetime_law(self.label)
         return super()._for_model(model)
 
-    def _on(self, likelihood: Any) -> "Prediction":
+    def _on(self, likelihood: Likelihood) -> "Prediction":
         if self.of is not None:
             return super()._on(likelihood)
-        if (rows := likelihood.data.rows.get("right")) is None:
+        if "right" not in likelihood.data.rows:
             raise DataError(
                 f"{self.label} needs right-censored units, and the sample has none: use future_failure."
             )
-        start = self.censored_at or jnp.where(rows.weights > 0, rows.time, 0).max()
-        size = (rows.weights * (abs(rows.time / start - 1) < 1e-12)).sum()
+        rows = likelihood.data.rows["right"]
+        start: Real | None = self.censored_at
+        if start is None:
+            start = jnp.where(rows.weights > 0, rows.time, 0).max()
+        size = (rows.weights * (abs(rows.time / start - 1) < _SAME_TIME)).sum()
         return replace(self, size=jnp.where(size >= self.rank, size, jnp.nan), start=jnp.asarray(start))
 
-    def _check_data(self, likelihood: Any) -> None:
-        """For a single sample, raises if too few of its units are left."""
-        if (
-            self.of is None
-            and not likelihood.batched
-            and not is_traced(likelihood)
-            and np.isnan(self._on(likelihood).size)
-        ):
-            where = f"at {self.censored_at:g}" if self.censored_at else "when the test stopped"
-            raise DataError(f"{self.label}: fewer than {self.rank} units were censored {where}.")
+    def _check_data(self, likelihood: Likelihood) -> None:
+        """For a single sample, raises an error if too few of its units are left."""
+        if self.of is not None or likelihood.batched or is_traced(likelihood):
+            return
+        if not np.isnan(self._on(likelihood)._unit_count):
+            return
+        when = "when the test stopped"
+        if self.censored_at is not None:
+            when = f"at {self.censored_at:g}"
+        raise DataError(f"{self.label}: fewer than {self.rank} units were censored {when}.")
 
     @property
-    def _later(self) -> Array:
-        """How many of the units fail no earlier than the one that is predicted."""
-        if self.of is None and self.size is None:
+    def _unit_count(self) -> Real:
+        """It is NaN for a sample that has too few censored units."""
+        if self.of is not None:
+            return self.of
+        if self.size is None:
             raise SpecificationError(f"{self.label} depends on the data, so this method cannot predict it.")
-        return (self.of or self.size) - self.rank + 1.0
+        return self.size
 
-    def _time(self, model: Parametric, params: Params, hazard: Array) -> Array:
-        law, own = self._law(model, params)
-        total = hazard if self.start is None else hazard - law.logsf(self.start, own)
-        return law.inverse_logcdf(log1mexp(jnp.minimum(total, _LARGEST_HAZARD)), own)
+    @property
+    def _at_risk(self) -> Real:
+        """How many of the units are at risk just before the failure that is predicted."""
+        return self._unit_count - self.rank + 1.0
+
+    def _log_sf_at_start(self, law: Definition, law_params: Params) -> Real:
+        if self.start is None:
+            return 0
+        return law.logsf(self.start, law_params)
+
+    def _time(self, model: Parametric, params: Params, added_hazard: Array) -> Array:
+        law, law_params = self._law(model, params)
+        hazard = added_hazard - self._log_sf_at_start(law, law_params)
+        return law.inverse_logcdf(log1mexp(jnp.minimum(hazard, _LARGEST_HAZARD)), law_params)
 
     def chance_by(self, model: Parametric, params: Params, time: Array) -> Array:
-        """The chance that the failure has come by then."""
-        law, own = self._law(model, params)
-        log_sf = law.logsf(time, own) - (0 if self.start is None else law.logsf(self.start, own))
+        """The probability that the failure has come by this time."""
+        law, law_params = self._law(model, params)
+        log_sf = law.logsf(time, law_params) - self._log_sf_at_start(law, law_params)
         log_sf = jnp.where(log_sf < -_LARGEST_HAZARD, -_LARGEST_HAZARD, log_sf)
         if self.rank == 1:
-            return -jnp.expm1(self._later * jnp.minimum(log_sf, 0))
-        floats = jnp.finfo(log_sf.dtype)
-        return betainc(
-            float(self.rank), self._later, jnp.clip(-jnp.expm1(log_sf), floats.eps**2, 1 - floats.eps)
-        )
+            return -jnp.expm1(self._at_risk * jnp.minimum(log_sf, 0))
+        eps = jnp.finfo(log_sf.dtype).eps
+        return betainc(float(self.rank), self._at_risk, jnp.clip(-jnp.expm1(log_sf), eps**2, 1 - eps))
 
     def _random_time(self, model: Parametric, params: Params) -> averages.RandomTime:
-        """The failure time, over the logarithm of the added hazard, centred and scaled."""
-        law, own = self._law(model, params)
-        later, everyone = jnp.asarray(self._later), jnp.asarray(self._later + self.rank)
-        mean = digamma(everyone) - digamma(later)
-        spread = jnp.sqrt(polygamma(1, later) - polygamma(1, everyone)) / mean
-
-        log_constant = gammaln(everyone) - gammaln(later) - math.lgamma(self.rank) + jnp.log(mean * spread)
+        """The failure time, as a function of a position whose density is known."""
+        law, law_params = self._law(model, params)
+        at_risk, one_more_than_all = jnp.asarray(self._at_risk), jnp.asarray(self._at_risk + self.rank)
+        # These are the added hazard's mean and coefficient of variation.
+        mean = digamma(one_more_than_all) - digamma(at_risk)
+        spread = jnp.sqrt(polygamma(1, at_risk) - polygamma(1, one_more_than_all)) / mean
+        log_constant = (
+            gammaln(one_more_than_all) - gammaln(at_risk) - math.lgamma(self.rank) + jnp.log(mean * spread)
+        )
 
         def hazard_at(position: Array) -> Array:
             return mean * jnp.exp(spread * position)
 
         def log_weight(position: Array) -> Array:
             hazard = hazard_at(position)
-            log_density = (self.rank - 1) * log1mexp(hazard) - later * hazard
+            log_density = (self.rank - 1) * log1mexp(hazard) - at_risk * hazard
             return log_constant + spread * position + log_density
 
         def time_at(position: Array) -> Array:
             return self._time(model, params, hazard_at(position))
 
         def position_of(time: Array) -> Array:
-            before = 0 if self.start is None else law.logsf(self.start, own)
-            return jnp.log((before - law.logsf(time, own)) / mean) / spread
+            hazard = self._log_sf_at_start(law, law_params) - law.logsf(time, law_params)
+            return jnp.log(hazard / mean) / spread
 
-        # The range ends where the chance of a later, or an earlier, failure is near the smallest float.
+        # The range ends where the probability of a later, or an earlier, failure is near the smallest float.
         depth = 0.7 * math.log(jnp.finfo(mean.dtype).max)
         first = -depth / spread
-        last = jnp.log(1 + 10 * spread + depth / (later * mean)) / spread
+        last = jnp.log(1 + 10 * spread + depth / (at_risk * mean)) / spread
         breaks = jnp.concatenate([first[None], jnp.minimum(_INNER_BREAKS, 0.95 * last), last[None]])
         time = averages.RandomTime(log_weight, _FIXED_RULE, breaks, time_at)
-        return time._replace(position_of=position_of) if law.parts.piecewise else time
+        if law.parts.piecewise:  # the rule must find the positions of the law's jumps
+            return time._replace(position_of=position_of)
+        return time
 
     def expectation(
         self,
@@ -135,42 +164,44 @@ class Prediction(Target):
         function: Callable[[Array], Array],
         *,
         in_logs: bool = False,
-        is_bounded: Array = False,
+        is_bounded: Array | bool = False,
         care: averages.Care = averages.REFINED,
     ) -> Array:
-        """E[f(Y)] at these parameters, or log E[exp(f(Y))]; NaN if it misses its tolerance.
+        """E[f(Y)] for the failure time Y at these parameters, or with `in_logs` log E[exp(f(Y))].
 
-        It is infinite if its integrand does not fall off, unless that is known to be bounded.
+        It is NaN if the rule misses its tolerance. It is infinite if the integrand does not fall off, unless
+        `is_bounded` says that f is bounded.
         """
 
         def unless_underflowed(time: Array) -> Array:
             value = function(time)
             return jnp.where((time == 0) & (value == jnp.inf), jnp.nan, value)
 
-        average = averages.log_mean_exp if in_logs else averages.mean
-        found = average(self._random_time(model, params), unless_underflowed, care)
-        return jnp.where(found.unbounded & jnp.logical_not(is_bounded), jnp.inf, found.value)
+        time = self._random_time(model, params)
+        if in_logs:
+            average = averages.log_mean_exp(time, unless_underflowed, care)
+        else:
+            average = averages.mean(time, unless_underflowed, care)
+        return jnp.where(average.unbounded & jnp.logical_not(is_bounded), jnp.inf, average.value)
 
     def value(self, model: Parametric, params: Params) -> Array:
         return self.expectation(model, params, lambda time: time)
 
-    def extremes(self, model: Parametric) -> tuple[Array, Array]:
+    def extremes(self, model: Parametric) -> tuple[Real, Real]:
         lowest, highest = self._extreme_times(model)
-        return (lowest if self.start is None else self.start), highest
+        if self.start is None:
+            return lowest, highest
+        return self.start, highest
 
     def typical(self, model: Parametric, params: Params) -> Array:
-        return self._time(model, params, jnp.log1p(self.rank / self._later))
+        """A time near the middle of the failure's distribution."""
+        return self._time(model, params, jnp.log1p(self.rank / self._at_risk))
 
-    def draw(self, model: Parametric, params: Params, key: Array) -> Array:
-        """One such failure time."""
-        return (
-            self._time(
-                model,
-                params,
-                -jnp.log1p(-jax.random.beta(key, float(self.rank), jnp.nan_to_num(self._later, nan=1.0))),
-            )
-            + 0 * self._later
-        )
+    def draw(self, model: Parametric, params: Params, key: jax.Array) -> Array:
+        """One such failure time; NaN if the sample has too few censored units."""
+        share_failed = jax.random.beta(key, float(self.rank), jnp.nan_to_num(self._at_risk, nan=1.0))
+        time = self._time(model, params, -jnp.log1p(-share_failed))
+        return jnp.where(jnp.isnan(self._at_risk), jnp.nan, time)
 
 
 def future_failure(s: int = 1, *, of: int = 1, given: Given = None) -> Target:
@@ -199,14 +230,9 @@ def future_failure(s: int = 1, *, of: int = 1, given: Given = None) -> Target:
     0.3
     """
     size = whole_number(of, "of")
+    rank = whole_number(s, "s", most=size)
     return Prediction(
-        None,
-        "future_failure",
-        "prediction",
-        positive,
-        given=units_given(given),
-        rank=whole_number(s, "s", most=size),
-        of=size,
+        None, "future_failure", "prediction", positive, given=units_given(given), rank=rank, of=size
     )
 
 
@@ -230,7 +256,7 @@ def next_failure(s: int = 1, *, censored_at: float | None = None) -> Target:
     >>> print(round(posterior.estimate(gx.next_failure(1)).value, 4))
     6.0
     """
-    time = None if censored_at is None else plain_number(censored_at, "censored_at", positive)
-    return Prediction(
-        None, "next_failure", "prediction", positive, rank=whole_number(s, "s"), censored_at=time
-    )
+    if censored_at is not None:
+        censored_at = plain_number(censored_at, "censored_at", positive)
+    rank = whole_number(s, "s")
+    return Prediction(None, "next_failure", "prediction", positive, rank=rank, censored_at=censored_at)
