@@ -226,12 +226,15 @@ def _shifted(inner: Definition, parameter: str, range_arguments: tuple[Any, ...]
     def at_age(role: str) -> Function:
         return lambda x, params: getattr(inner, role)(x - params[parameter], params)
 
+    def inverse_logcdf(log_q: Array, params: Params) -> Array:
+        return params[parameter] + inner.inverse_logcdf(log_q, params)
+
     roles = ["logpdf"]
     if inner.has_tails:
         roles = list(OUTSIDE)
     given = {role: at_age(role) for role in roles}
     given["coordinate_logpdf"] = inner.coordinate_logpdf
-    given["inverse_logcdf"] = lambda log_q, params: params[parameter] + inner.inverse_logcdf(log_q, params)
+    given["inverse_logcdf"] = inverse_logcdf
 
     base, allowed = inner.hints, Constraint(*range_arguments)
     powers = dict(base.time_powers)

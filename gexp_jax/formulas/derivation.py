@@ -32,7 +32,7 @@ class Derivation(Tabular):
         return "\n".join([self._header, "", "[formulas]", *(toml_line(*item) for item in self._formulas), ""])
 
     def to_latex(self) -> str:
-        """For an appendix. It needs the package amsmath."""
+        """The formulas as LaTeX for an appendix. It needs the package amsmath."""
         from gexp_jax.formulas.symbolic.writing import latex_of
 
         return latex_of(self._lines, self._setting)

@@ -10,7 +10,7 @@ import numpy as np
 from gexp_jax.errors import SpecificationError
 from gexp_jax.formulas.problem.files import header, toml_line
 from gexp_jax.formulas.problem.life_tests import data_symbols
-from gexp_jax.formulas.problem.quantities import orders_name
+from gexp_jax.formulas.problem.quantities import orders_name, positions_name
 from gexp_jax.formulas.problem.setting import Setting, make_setting
 
 
@@ -26,6 +26,10 @@ def _loglik(setting: Setting) -> list[str]:
         return ['# loglik = ""']
 
 
+def _unused_name(letter: str, taken: tuple[str, ...]) -> str:
+    return next(name for name in (letter, f"{letter}0", f"{letter}_0") if name not in taken)
+
+
 def template(family: str, folder: Path, **settings: Any) -> str:
     """The text of a formula file for `folder`, with every standard name ready to fill in."""
     given = {"family": family, **settings}
@@ -34,9 +38,14 @@ def template(family: str, folder: Path, **settings: Any) -> str:
     if file:  # a formula file looks for the user's family beside itself
         given["family"] = f"{Path(os.path.relpath(file, folder)).as_posix()}:{variable}"
     names, d = setting.parameters, len(setting.parameters)
-    indices = lambda order: itertools.combinations_with_replacement(range(d), order)
-    entries = lambda stem, order: [f"{stem}_{''.join(str(j + 1) for j in index)}" for index in indices(order)]
-    c, t = (next(name for name in (stem, f"{stem}0", f"{stem}_0") if name not in names) for stem in "ct")
+
+    def indices(order: int) -> list[tuple[int, ...]]:
+        return list(itertools.combinations_with_replacement(range(d), order))
+
+    def entries(stem: str, order: int) -> list[str]:
+        return [positions_name(stem, index) for index in indices(order)]
+
+    c, t = _unused_name("c", names), _unused_name("t", names)
     groups = {
         "The distribution": ["pdf", "cdf", "survival", "hazard", "quantile"],
         "Scores": [f"score_{name}" for name in names],

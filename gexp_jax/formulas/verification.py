@@ -29,9 +29,9 @@ class Check:
     """What was found about one formula.
 
     The `verdict` is `right`, `right_at_mle`, `wrong`, `inherited`, `undecided`, `helper` or `unchecked`.
-    `value`, `expected` and the relative `error` belong to the worst of the `points`, which `point` and
-    `sample` describe. For a root cause they are computed with the true values of the formulas that it
-    `inherits` from, so that they show its own slip alone.
+    `points` is the number of test points. `value`, `expected` and the relative `error` belong to the worst
+    of them, which `point` and `sample` describe. If a wrong formula uses other wrong ones, `inherits` lists
+    them, and they are given their true values, so that the numbers show this formula's own slip alone.
     """
 
     name: str
@@ -115,7 +115,11 @@ class Verification(Tabular):
         judged = [check for check in self.checks if check.verdict != "helper"]
         text = f"{sum(check.passed for check in judged)} of {len(judged)} formulas pass."
         causes = self.root_causes
-        return text + f" Root cause{'s' * (len(causes) > 1)}: {', '.join(causes)}." * bool(causes)
+        if not causes:
+            return text
+        if len(causes) == 1:
+            return f"{text} Root cause: {causes[0]}."
+        return f"{text} Root causes: {', '.join(causes)}."
 
     def to_dict(self) -> dict[str, Any]:
         """What `gexp verify --json` prints."""

@@ -31,7 +31,7 @@ def verify(
     Parameters
     ----------
     source : path, str or Family
-        A formula file, the name of a bundled one, or a family.
+        A formula file, a family, or the name of a bundled file, such as "achcar-2015-printed".
     formulas : dict, optional
         With a family, the formulas by name.
     **settings
@@ -52,12 +52,14 @@ def verify(
     written, at = given.pop("formulas", None), option(given.pop("at", None), "at")
     if from_file and formulas is not None:
         raise SpecificationError("Give a formula file, or a family and formulas, not both.")
+    if from_file:
+        formulas = written
     with jax.enable_x64(), np.errstate(all="ignore"):
         setting = make_setting(**given)
         for role in ("log_prior", "target"):
             if getattr(setting, role) is not None:
-                function_of_parameters(setting, role)
-        checks = diagnose(make_sheet(written if from_file else formulas, setting, at), setting)
+                function_of_parameters(setting, role)  # raises at a typing mistake, even if nothing uses it
+        checks = diagnose(make_sheet(formulas, setting, at), setting)
     return Verification(setting.label, setting.kind, setting.parameters, setting.seed, checks)
 
 
@@ -69,7 +71,7 @@ def assert_formulas(
     Parameters
     ----------
     source : path, str or Family
-        A formula file, the name of a bundled one, or a family.
+        A formula file, a family, or the name of a bundled file, such as "achcar-2015-printed".
     formulas : dict, optional
         With a family, the formulas by name.
     **settings

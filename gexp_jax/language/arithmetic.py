@@ -72,9 +72,13 @@ def on_arrays(xp: Any, special: Any, polygamma: Callable[..., Any]) -> Arithmeti
     constants = {"e": np.e, "pi": np.pi, "euler": np.euler_gamma}
     functions = {name: getattr(xp, name) for name in ELEMENTARY}
     functions |= {name: getattr(special, name) for name in _SPECIAL}
-    functions |= {"/": operator.truediv, "^": operator.pow, "polygamma": polygamma}
-    functions["trigamma"] = lambda x: polygamma(1, x)
-    functions["normal"] = lambda x: xp.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+    functions |= {
+        "/": operator.truediv,
+        "^": operator.pow,
+        "polygamma": polygamma,
+        "trigamma": lambda x: polygamma(1, x),
+        "normal": lambda x: xp.exp(-(x**2) / 2) / np.sqrt(2 * np.pi),
+    }
     return Arithmetic(lambda text: np.float64(constants.get(text, text)), functions)
 
 

@@ -77,3 +77,7 @@ def test_the_true_lindley_estimate_is_that_of_gx_lindley():
     assert check.point["alpha"] == pytest.approx(posterior.fit.params["alpha"], rel=1e-7)
     estimate = posterior.estimate(gx.survival(0.8), loss=gx.losses.entropy(1.5))
     assert check.expected == pytest.approx(estimate.unchecked, rel=1e-7)
+
+
+def test_a_bundled_file_is_found_by_its_name():
+    assert gx.verify("pazira-nasiri-2010-printed").ok

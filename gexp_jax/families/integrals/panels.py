@@ -14,7 +14,9 @@ from gexp_jax.numerics.arrays import Array, Real
 # A rule with nodes at a panel's ends cannot miss a cliff that lies beside one.
 POINTS = np.polynomial.chebyshev.chebpts2(17)
 TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(POINTS, 16))
-WEIGHTS = np.array([0 if k % 2 else 1 / (1 - k * k) for k in range(17)]) @ TO_SERIES
+_MEANS = np.zeros(17)  # of the Chebyshev polynomials over a panel; those of odd degree have mean 0
+_MEANS[::2] = 1 / (1 - np.arange(0, 17, 2) ** 2)
+WEIGHTS = _MEANS @ TO_SERIES
 
 _ROUND_TRIP = 1e-6  # the error of a position that has been turned into a time and back
 

@@ -16,8 +16,13 @@ from gexp_jax.language.syntax import Node
 TOLERANCE = 1e-7
 """Relative. Quadrature, in the expected information or in a user's function, is good to about 1e-9."""
 
-_DIGITS = (100, 700)
-_FEWEST = 4
+_DIGITS = (100, 700)  # with which a point that misses is computed again
+_FEWEST = 4  # points for a verdict
+_CANCELLED = 1e-3  # a value below this share of the usual size is measured against that share
+_ERROR_OF_NAN = 1e-3  # in choosing the point to show, so that one with a plainly wrong number comes first
+_MOSTLY_FINITE = 0.75  # if this share of a function's values is finite, the rest are overflows
+_SMALL_NOISE = 1e-4  # agreement within the rounding noise counts only if that is below this share
+_ALL_POINTS = tuple(range(COUNT))
 
 
 class Agreement(NamedTuple):
@@ -42,7 +47,9 @@ def reduced(values: Any, up_to: str | None) -> Any:
     if up_to is None:
         return values
     twins = values[..., np.arange(values.shape[-2]) ^ 1, :]
-    return values - twins if up_to == "constant" else values / twins
+    if up_to == "constant":
+        return values - twins
+    return values / twins
 
 
 def _relative(value: Any, expected: Any, floor: float) -> np.ndarray:
@@ -62,27 +69,30 @@ class Trial:
         assert claim is not None
         return self.truth.value(claim)
 
-    def scope(self, chosen: tuple[int, ...] = tuple(range(COUNT)), digits: int = 0) -> Scope:
+    def scope(self, chosen: tuple[int, ...] = _ALL_POINTS, digits: int | None = None) -> Scope:
+        """The evaluator of the formulas at some of the points."""
         if (chosen, digits) not in self._scopes:
             points = self.truth.points
-            symbols, mask = (
-                (points.symbols, points.mask) if len(chosen) == COUNT else points.few(list(chosen))
-            )
+            symbols, mask = points.symbols, points.mask
+            if chosen != _ALL_POINTS:
+                symbols, mask = points.subset(list(chosen))
             mended = {name: self._true(name)[list(chosen), : mask.shape[1]] for name in self.mended}
             self._scopes[chosen, digits] = Scope(self.sheet, symbols, mask, mended, digits)
         return self._scopes[chosen, digits]
 
     def values(self, name: str) -> np.ndarray:
-        return reduced(np.zeros((COUNT, 1)) + self.scope().own(name), self.sheet[name].up_to)
+        return reduced(np.zeros((COUNT, 1)) + self.scope().value_of(name), self.sheet[name].up_to)
 
     def expected(self, name: str) -> np.ndarray:
-        """NaN at the points that cannot be used."""
+        """The true values of a formula; NaN at the points that cannot be used."""
         true = np.where(self.truth.points.usable[:, None], self._true(name), np.nan)
         return reduced(true, self.sheet[name].up_to)
 
     def group(self, name: str, point: int) -> tuple[int, ...]:
         """The points needed to judge one."""
-        return (point, point ^ 1) if self.sheet[name].up_to else (point,)
+        if self.sheet[name].up_to:
+            return point, point ^ 1  # with its twin
+        return (point,)
 
     def has_python(self, name: str) -> bool:
         return not all(isinstance(self.sheet[used].body, Node) for used in (name, *self.sheet.below[name]))
@@ -94,7 +104,7 @@ class Trial:
     def _precisely(self, name: str, point: int, digits: int) -> np.ndarray | None:
         chosen, up_to = self.group(name, point), self.sheet[name].up_to
         try:
-            values = np.atleast_2d(self.scope(chosen, digits).own(name))
+            values = np.atleast_2d(self.scope(chosen, digits).value_of(name))
             values = reduced(np.broadcast_to(values, (len(chosen), values.shape[1])), up_to)[0].astype(float)
         except ZeroDivisionError:
             return np.array([np.nan])
@@ -115,38 +125,53 @@ class Trial:
                 break
         return value
 
+    def _noise(self, name: str, point: int, *, also_of_formula: bool) -> np.ndarray:
+        """The rounding in the true value at a point, and perhaps that in the formula's value too."""
+        noise = _rounding([trial.expected(name)[point] for trial in self._neighbours])
+        if also_of_formula:
+            return noise + _rounding([trial.values(name)[point] for trial in self._neighbours])
+        return noise
+
     def compare(self, name: str, among: np.ndarray | None = None) -> Agreement:
         """Judges a formula at all the points, or at those marked in `among`."""
         values, expected = (np.array(a) for a in np.broadcast_arrays(self.values(name), self.expected(name)))
-        judged = np.isfinite(expected).all(1) & (True if among is None else among)
+        judged = np.isfinite(expected).all(1)
+        if among is None:
+            fewest = max(_FEWEST, judged.sum() / 2)
+        else:
+            fewest, judged = _FEWEST, judged & among
         if judged.sum() < _FEWEST:
             return Agreement(None, int(judged.sum()))
-        # A value that is small only by cancellation is measured against the usual size.
-        floor = max(1e-3 * float(np.median(abs(expected[judged]))), 1e-40)
+        floor = max(_CANCELLED * float(np.median(abs(expected[judged]))), 1e-40)
         errors = np.where(judged[:, None], _relative(values, expected, floor), 0)
 
         def outcome(agrees: bool | None, point: int) -> Agreement:
             row = int(errors[point].argmax())
             numbers = (float(array[point, row]) for array in (values, expected, errors))
-            return Agreement(agrees, int(judged.sum()), point, row if values.shape[1] > 1 else None, *numbers)
+            found = Agreement(agrees, int(judged.sum()), point, row, *numbers)
+            if values.shape[1] == 1:
+                return found._replace(row=None)
+            return found
 
-        worst = np.where(np.isinf(errors), 1e-3, errors).max(1)  # a number says more than a NaN
-        for point in map(int, np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > TOLERANCE)]):
+        worst = np.where(np.isinf(errors), _ERROR_OF_NAN, errors).max(1)
+        misses = np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > TOLERANCE)]
+        for point in misses.tolist():
             settled = self._settled(name, point, values[point], expected[point], floor)
-            values[point] = values[point] if settled is None else settled
+            if settled is not None:
+                values[point] = settled
             errors[point] = _relative(values[point], expected[point], floor)
             if errors[point].max() <= TOLERANCE:
                 continue
-            noise = _rounding([trial.expected(name)[point] for trial in self._neighbours])
             # A Python function may round to floats inside, or overflow where mpmath cannot take its place.
-            overflowed = settled is None and np.isfinite(values[judged]).mean() > 0.75
-            if self.has_python(name) and (overflowed or np.isfinite(values[point]).all()):
-                noise = noise + _rounding([trial.values(name)[point] for trial in self._neighbours])
+            overflowed = settled is None and np.isfinite(values[judged]).mean() > _MOSTLY_FINITE
+            may_round = self.has_python(name) and bool(overflowed or np.isfinite(values[point]).all())
+            noise = self._noise(name, point, also_of_formula=may_round)
             gap = np.nan_to_num(abs(values[point] - expected[point]), nan=np.inf, posinf=np.inf)
             errors[point] = np.where(gap > noise, errors[point], 0)
             if errors[point].max() > TOLERANCE:
                 return outcome(False, point)
-            # Agreement within the noise counts only if the noise is small.
-            judged[point] = np.all(noise < 1e-4 * np.maximum(abs(expected[point]), 1e-3))
-        enough = judged.sum() >= max(_FEWEST, np.isfinite(expected).all(1).sum() / 2 * (among is None))
-        return outcome(True if enough else None, int(np.where(judged, errors.max(1), -1).argmax()))
+            judged[point] = np.all(noise < _SMALL_NOISE * np.maximum(abs(expected[point]), 1e-3))
+        worst_point = int(np.where(judged, errors.max(1), -1).argmax())
+        if judged.sum() < fewest:
+            return outcome(None, worst_point)
+        return outcome(True, worst_point)

@@ -10,36 +10,41 @@ from gexp_jax.formulas.diagnosis.python_functions import at_each_point, with_mpm
 from gexp_jax.formulas.problem.sheet import Sheet
 from gexp_jax.language.evaluation import Evaluator
 from gexp_jax.language.host_arithmetic import FLOATS, context, precise
-from gexp_jax.language.syntax import Node
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.language.syntax import Node, symbol
 
 
 class Scope(Evaluator):
-    """Evaluates each formula once. Where one uses a formula in `mended`, it gets the value given there."""
+    """Evaluates each formula once, in floats or with some number of `digits`.
+
+    Where a formula uses one in `mended`, it gets the value given there.
+    """
 
     def __init__(
         self,
         sheet: Sheet,
-        symbols: Mapping[str, Array],
-        mask: Array,
-        mended: Mapping[str, Array],
-        digits: int = 0,
+        symbols: Mapping[str, np.ndarray],
+        mask: np.ndarray,
+        mended: Mapping[str, np.ndarray],
+        digits: int | None = None,
     ) -> None:
-        if digits:
+        arithmetic = FLOATS
+        if digits is not None:
+            arithmetic = precise(digits)
             convert = np.frompyfunc(context(digits).mpf, 1, 1)
             symbols, mended = ({n: convert(v) for n, v in table.items()} for table in (symbols, mended))
-        super().__init__(precise(digits) if digits else FLOATS, symbols, mask)
+        super().__init__(arithmetic, symbols, mask)
         self.sheet, self.mended, self.digits = sheet, mended, digits
-        self.values: dict[str, Array] = {}
-        self.bound: dict[str, Array] = {}  # the arguments of the function that is being evaluated
+        self.values: dict[str, np.ndarray] = {}
+        self.bound: dict[str, np.ndarray] = {}  # the arguments of the function that is being evaluated
 
-    def own(self, name: str) -> Array:
+    def value_of(self, name: str) -> np.ndarray:
         """The value of a formula's own text, even if it is mended for its users."""
         # Operands first, by a loop: a long chain of formulas would overflow the stack.
         pending = [name]
         while pending:
             formula = self.sheet[pending[-1]]
-            if missing := [use for use in self._inputs(formula.name) if use not in self.values]:
+            missing = [use for use in self._inputs(formula.name) if use not in self.values]
+            if missing:
                 pending += missing
             elif pending.pop() not in self.values:
                 self.values[formula.name] = self._compute(formula.name)
@@ -50,41 +55,48 @@ class Scope(Evaluator):
             use for use in self.sheet.direct[name] if use not in self.mended and not self.sheet[use].arguments
         )
 
-    def _compute(self, name: str) -> Array:
+    def _compute(self, name: str) -> np.ndarray:
         formula = self.sheet[name]
         if isinstance(formula.body, Node):
             return self._with({}, formula.body)
         shape = (len(self.mask), 1)
-        values = {use: self._name(Node("name", text=use)) for use in formula.uses}
+        values = {use: self._name(symbol(use)) for use in formula.uses}
         arguments = {
             use: np.broadcast_to(v, np.broadcast_shapes(np.shape(v), shape)) for use, v in values.items()
         }
-        function = with_mpmath(formula.body, context(self.digits)) if self.digits else formula.body
-        return at_each_point(function, name, arguments, self.mask, object if self.digits else float)
+        if self.digits is None:
+            return at_each_point(formula.body, name, arguments, self.mask, float)
+        function = with_mpmath(formula.body, context(self.digits))
+        return at_each_point(function, name, arguments, self.mask, object)
 
-    def _with(self, bound: dict[str, Array], body: Any) -> Array:
+    def _with(self, bound: dict[str, np.ndarray], body: Any) -> np.ndarray:
         outer, self.bound = self.bound, bound
         try:
             return self(body)
         finally:
             self.bound = outer
 
-    def _name(self, node: Node) -> Array:
+    def _name(self, node: Node) -> np.ndarray:
         name = node.text
         if name in self.bound:
             return self.bound[name]
+        if name in self.mended:
+            return self.mended[name]
         if name in self.sheet.formulas:
-            return self.mended[name] if name in self.mended else self.own(name)
+            return self.value_of(name)
         return super()._name(node)
 
     def _logarithm(self, node: Node) -> Node | None:
+        """z, if the node is exp(z) or the name of a formula that is."""
         named = node.op == "name" and node.text in self.sheet.formulas and node.text not in self.mended
         if named and not self.bound and node is not self.site:
             body = self.sheet[node.text].body
-            return super()._logarithm(body) if isinstance(body, Node) else None
+            if not isinstance(body, Node):
+                return None
+            return super()._logarithm(body)
         return super()._logarithm(node)
 
-    def _call(self, node: Node) -> Array:
+    def _call(self, node: Node) -> np.ndarray:
         formula = self.sheet.formulas.get(node.text)
         if formula is None or not formula.arguments:
             return super()._call(node)
@@ -92,7 +104,7 @@ class Scope(Evaluator):
             return self.mended[node.text]
         return self._with({name: self(arg) for name, arg in zip(formula.arguments, node.args)}, formula.body)
 
-    def edited(self, name: str, site: Node, edit: Callable[[Array], Array]) -> "Scope":
+    def edited(self, name: str, site: Node, edit: Callable[[np.ndarray], np.ndarray]) -> "Scope":
         """The scope in which the node `site` of the formula `name` passes through `edit`."""
         scope = copy.copy(self)
         scope.site, scope.edit = site, edit

@@ -10,7 +10,7 @@ from gexp_jax.formulas.diagnosis.edits import place_of
 from gexp_jax.formulas.diagnosis.repairs import Repair, parts_of
 from gexp_jax.formulas.problem.quantities import quantities
 from gexp_jax.formulas.reference.points import COUNT
-from gexp_jax.language.syntax import Node, joined, number, symbol
+from gexp_jax.language.syntax import OPPOSITE, Node, joined, number, symbol
 
 _TITLES = {
     "sign": "A wrong sign",
@@ -27,6 +27,13 @@ _TITLES = {
 }
 
 
+_SIGN_WORDS = {"+": "plus", "-": "minus"}
+_LONGEST_QUOTE = 90  # characters
+_MATCH = 1e-6  # a relative error
+_NEARLY_ALL = 0.9  # of the points must match; at the others, floats may have lost their digits
+_LARGEST_DENOMINATOR = 24  # of a factor that someone may have lost
+
+
 class Slip(NamedTuple):
     """What went wrong, in which term, and the whole formula put right."""
 
@@ -38,32 +45,44 @@ class Slip(NamedTuple):
 
 def _quoted(node: Node) -> str:
     text = str(node)
-    return f"`{text}`" if len(text) <= 90 else f"`{text[:50]} ... {text[-35:]}`"
+    if len(text) <= _LONGEST_QUOTE:
+        return f"`{text}`"
+    return f"`{text[:50]} ... {text[-35:]}`"
+
+
+def _text(node: Node | None) -> str | None:
+    if node is None:
+        return None
+    return str(node)
 
 
 def _slip(kind: str, term: Node | None, detail: str, corrected: Node | None) -> Slip:
-    text = lambda node: None if node is None else str(node)
-    return Slip(kind, text(term), f"{_TITLES[kind]}: {detail}.", text(corrected))
+    return Slip(kind, _text(term), f"{_TITLES[kind]}: {detail}.", _text(corrected))
+
+
+def _which_term(position: int, count: int) -> str:
+    if count > 1 and position == 0:
+        return "the first term"
+    if count > 1 and position == count - 1:
+        return "the last term"
+    return "the term"
 
 
 def described(repair: Repair, body: Node) -> Slip:
     """The slip that a repair undoes."""
     old, site, corrected = body.at(repair.path), body.at(repair.site), body.replaced(repair.path, repair.new)
     if repair.kind == "sign" and place_of(body, repair.site) == "term":
-        position, last = repair.site[-1], len(old.args) - 1
-        which = (
-            "the" if not last else "the last" if position == last else "the first" if not position else "the"
-        )
-        within = f" of {_quoted(old)}" if repair.path else ""
-        sign = "minus" if old.text[position] == "+" else "plus"
-        return _slip("sign", site, f"{which} term{within}, {_quoted(site)}, takes a {sign}", corrected)
+        position = repair.site[-1]
+        term = _which_term(position, len(old.args))
+        if repair.path:
+            term += f" of {_quoted(old)}"
+        sign = _SIGN_WORDS[OPPOSITE[old.text[position]]]
+        return _slip("sign", site, f"{term}, {_quoted(site)}, takes a {sign}", corrected)
     if repair.kind.startswith("extra"):
-        return _slip(
-            repair.kind,
-            site,
-            f"{_quoted(site)} does not belong" + f" in {_quoted(old)}" * bool(repair.path),
-            corrected,
-        )
+        detail = f"{_quoted(site)} does not belong"
+        if repair.path:
+            detail += f" in {_quoted(old)}"
+        return _slip(repair.kind, site, detail, corrected)
     if repair.kind.startswith("missing"):
         lost = f"`{repair.new.text[-1]} {_quoted(repair.new.args[-1])[1:]}"
         return _slip(repair.kind, repair.new.args[-1], f"{lost} should follow {_quoted(old)}", corrected)
@@ -71,35 +90,58 @@ def described(repair: Repair, body: Node) -> Slip:
 
 
 def _matches(values: np.ndarray, expected: np.ndarray) -> bool:
-    """At nearly all the points: these tests are made in floats alone."""
-    close = (abs(values - expected) <= 1e-6 * abs(expected) + 1e-12).all(1)
-    return bool(close[np.isfinite(expected).all(1)].mean() >= 0.9)
+    """Whether they agree at nearly all the points."""
+    close = (abs(values - expected) <= _MATCH * abs(expected) + 1e-12).all(1)
+    return bool(close[np.isfinite(expected).all(1)].mean() >= _NEARLY_ALL)
 
 
 def other_indices(trial: Trial, name: str) -> Slip | None:
-    """The formula is right, but for another entry of the same array."""
+    """The slip of a formula that is right, but for another entry of the same array."""
     claim, table = trial.sheet[name].claim, quantities(trial.truth.setting)
     assert claim is not None
-    sign, named = claim.parts("add")[0]
-    own = table.get(named.text) if named.op == "name" and len(claim.parts("add")) == 1 else None
-    if own is None or not own.index or not np.any(trial.values(name)):
+    (sign, named), *other_terms = claim.parts("add")
+    if other_terms or named.op != "name" or named.text not in table:
+        return None
+    claimed = table[named.text]
+    if not claimed.index or not np.any(trial.values(name)):
         return None
     for other, quantity in table.items():
-        alike = quantity.of == own.of and (len(quantity.index) == len(own.index) or own.of == "loglik")
-        if alike and quantity != own and quantity.index:
-            true = np.where(trial.truth.points.usable[:, None], trial.truth.quantity(quantity), np.nan)
-            if _matches(trial.values(name), true if sign == "+" else -true):
-                return _slip("swapped_indices", None, f"this is {sign.strip('+')}{other}, not {claim}", None)
+        is_alike = quantity.of == claimed.of and (
+            len(quantity.index) == len(claimed.index) or claimed.of == "loglik"
+        )
+        if not is_alike or quantity == claimed or not quantity.index:
+            continue
+        true = np.where(trial.truth.points.usable[:, None], trial.truth.quantity(quantity), np.nan)
+        if sign == "-":
+            true = -true
+        if _matches(trial.values(name), true):
+            return _slip("swapped_indices", None, f"this is {sign.strip('+')}{other}, not {claim}", None)
     return None
 
 
 def _simple(value: float) -> Fraction:
-    return Fraction(value).limit_denominator(24) if np.isfinite(value) else Fraction(0)
+    """The nearest simple fraction; 0 for what is no number."""
+    if not np.isfinite(value):
+        return Fraction(0)
+    return Fraction(value).limit_denominator(_LARGEST_DENOMINATOR)
 
 
 def _times(factor: Fraction, sign: str, term: Node) -> tuple[str, Node]:
-    parts = [*number(abs(factor)).parts("mul") * (abs(factor) != 1), *term.parts("mul")]
-    return "+" if (factor > 0) == (sign == "+") else "-", joined("mul", parts)
+    """A term with its sign, multiplied by a factor."""
+    parts = term.parts("mul")
+    if abs(factor) != 1:
+        parts = [*number(abs(factor)).parts("mul"), *parts]
+    if factor < 0:
+        sign = OPPOSITE[sign]
+    return sign, joined("mul", parts)
+
+
+def _kind_of_weights(wrong: set[Fraction]) -> str:
+    if wrong == {-1}:
+        return "sign"
+    if wrong == {0}:
+        return "extra_term"
+    return "constant_factor"
 
 
 def _valued(trial: Trial, name: str, node: Node) -> np.ndarray:
@@ -107,10 +149,13 @@ def _valued(trial: Trial, name: str, node: Node) -> np.ndarray:
 
 
 def wrong_weights(trial: Trial, name: str) -> Slip | None:
-    """The terms are right but for their signs and constant factors, which a regression finds."""
+    """The slip of terms that are right but for their signs and constant factors. A regression finds it."""
     body, expected = trial.sheet[name].body, trial.expected(name)
-    terms = body.parts("add") if isinstance(body, Node) else []
-    columns = [_valued(trial, name, joined("add", [term])) for term in terms] or [trial.values(name)]
+    if isinstance(body, Node):
+        terms = body.parts("add")
+        columns = [_valued(trial, name, joined("add", [term])) for term in terms]
+    else:
+        terms, columns = [], [trial.values(name)]
     *columns, expected = np.broadcast_arrays(*columns, expected)
     table = np.array([*columns, expected]).reshape(len(columns) + 1, -1).T
     table = table[np.isfinite(table).all(1) & table.any(1)]
@@ -121,8 +166,10 @@ def wrong_weights(trial: Trial, name: str) -> Slip | None:
     changed = [index for index, weight in enumerate(weights) if weight != 1]
     if not changed or not _matches(np.tensordot(np.array(weights, float), columns, 1), expected):
         return None
-    kind = {(-1,): "sign", (0,): "extra_term"}.get(tuple({weights[i] for i in changed}), "constant_factor")  # type: ignore[arg-type]
-    corrected = joined("add", [_times(w, *term) for w, term in zip(weights, terms) if w]) if terms else None
+    kind = _kind_of_weights({weights[index] for index in changed})
+    corrected = None
+    if terms:
+        corrected = joined("add", [_times(weight, *term) for weight, term in zip(weights, terms) if weight])
     if len(set(weights)) == 1:
         return _slip(kind, None, f"the whole formula should be multiplied by {weights[0]}", corrected)
     details = [f"{_quoted(terms[index][1])} should be multiplied by {weights[index]}" for index in changed]
@@ -131,11 +178,9 @@ def wrong_weights(trial: Trial, name: str) -> Slip | None:
 
 def _candidates(trial: Trial, name: str) -> list[Node]:
     setting = trial.truth.setting
-    powers = [
-        Node("pow", (symbol(p), number(k))) if k > 1 else symbol(p)
-        for p in setting.parameters
-        for k in (1, 2, 3)
-    ]
+    powers = []
+    for parameter in map(symbol, setting.parameters):
+        powers += [parameter, Node("pow", (parameter, number(2))), Node("pow", (parameter, number(3)))]
     counts = [symbol(count) for count in ("n", "r") if count in setting.symbols]
     simple = [joined("mul", [("*", count), ("/", power)]) for count in counts for power in powers]
     parts = parts_of(trial.sheet, name, setting.symbols)
@@ -143,15 +188,19 @@ def _candidates(trial: Trial, name: str) -> list[Node]:
 
 
 def lost_term(trial: Trial, name: str) -> Slip | None:
-    """What the formula lacks, or has too much of, is a multiple of some simple expression."""
+    """The slip of a formula that is off by a multiple of some simple expression."""
     body, values, expected = trial.sheet[name].body, trial.values(name), trial.expected(name)
     gap = expected - values
     for node in _candidates(trial, name):
         term = _valued(trial, name, node)
         ratios = (gap / term)[np.isfinite(gap / term)]
-        factor = _simple(float(np.median(ratios))) if len(ratios) else Fraction(0)
+        if not len(ratios):
+            continue
+        factor = _simple(float(np.median(ratios)))
         if factor and _matches(values + float(factor) * term, expected):
             lost = _times(factor, "+", node)
-            corrected = joined("add", [*body.parts("add"), lost]) if isinstance(body, Node) else None
+            corrected = None
+            if isinstance(body, Node):
+                corrected = joined("add", [*body.parts("add"), lost])
             return _slip("missing_term", lost[1], f"add {_quoted(joined('add', [lost]))}", corrected)
     return None

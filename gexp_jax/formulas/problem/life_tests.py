@@ -15,27 +15,27 @@ from gexp_jax.families.catalogue import Exponential
 TIMED = ("type1", "hybrid1", "hybrid2", "plan")
 """The kinds that may stop between failures."""
 KINDS = ("complete", "type2", "progressive", "grouped", *TIMED)
-LARGEST = 1000
+LARGEST = 1000  # units or cells in a scheme whose constants are given
+_NAME_OF_FAILURES = {"complete": "n", "type2": "r", "progressive": "m", "plan": "m"}  # otherwise it is d
 
 SchemeLike = str | Mapping[str, Any] | schemes.Scheme
 
 
 class LifeTest(NamedTuple):
-    """`n` units, with the removals at each failure; or, if grouped, the number of closed cells.
-
-    Another `left` units are on test when it stops: at the last failure, or some time `later`.
-    """
+    """The sizes of one life test. Its times are simulated later."""
 
     n: int
-    removed: tuple[int, ...] = ()
-    cells: int = 0
-    left: int = 0
-    later: bool = False
-    group: int = 1
+    removed: tuple[int, ...] = ()  # at each failure
+    cells: int = 0  # the number of closed cells, if the data are grouped
+    left: int = 0  # the further units that are on test when it stops
+    later: bool = False  # whether it stops some time after the last failure
+    group: int = 1  # the size of a group of which only the first failure is seen
 
     @property
     def rows(self) -> int:
-        return self.cells or len(self.removed)
+        if self.cells:
+            return self.cells
+        return len(self.removed)
 
     @property
     def scheme(self) -> schemes.Scheme:
@@ -44,42 +44,47 @@ class LifeTest(NamedTuple):
             return schemes.plan(removed=self.removed, group=self.group)
         if any(self.removed[:-1]):
             return schemes.progressive(self.removed)
-        return schemes.type2(self.rows) if any(self.removed) else schemes.complete()
+        if any(self.removed):
+            return schemes.type2(self.rows)
+        return schemes.complete()
+
+
+def _checked_kind(kind: str) -> str:
+    if kind not in KINDS:
+        raise SpecificationError(
+            f"Formulas cannot be checked under the scheme {kind!r}. {suggest(kind, KINDS)}"
+        )
+    return kind
+
+
+def _checked_size(scheme: schemes.Scheme, kind: str) -> schemes.Scheme:
+    sizes = [getattr(scheme, name, None) for name in ("r", "n", "_last_rank")]
+    sizes.append(len(getattr(scheme, "edges", ())))
+    if any(size is not None and size > LARGEST for size in sizes):
+        raise SpecificationError(f"The limit is {LARGEST} units or cells. Give only the kind, {kind!r}.")
+    return scheme
 
 
 def read_scheme(spec: SchemeLike) -> tuple[str, schemes.Scheme | None]:
     """The kind of scheme, and the scheme itself if its constants are given too."""
     if isinstance(spec, schemes.Scheme):
-        kind, constants = spec.kind, {}
-    elif isinstance(spec, Mapping):
-        constants = {str(key).strip().lower(): value for key, value in spec.items()}
-        kind = str(constants.pop("kind", "")).strip().lower()
-    else:
-        return read_scheme(table_of_scheme(spec)) if "(" in str(spec) else read_scheme({"kind": spec})
-    if kind not in KINDS:
-        raise SpecificationError(
-            f"Formulas cannot be checked under the scheme {kind!r}. {suggest(kind, KINDS)}"
-        )
+        return _checked_kind(spec.kind), _checked_size(spec, spec.kind)
+    if not isinstance(spec, Mapping):
+        if "(" in str(spec):
+            return read_scheme(table_of_scheme(spec))
+        return read_scheme({"kind": spec})
+    constants = {str(key).strip().lower(): value for key, value in spec.items()}
+    kind = _checked_kind(str(constants.pop("kind", "")).strip().lower())
+    if not constants:
+        return kind, None
     try:
-        scheme = schemes.BY_KIND[kind](**constants) if constants else spec
+        scheme = schemes.BY_KIND[kind](**constants)
     except TypeError:
         raise SpecificationError(
             f"The scheme {kind} does not take {', '.join(constants)}: give type2 an r, progressive a list "
             "removed, grouped a list edges, a plan its own keys, or only the kind."
         ) from None
-    if not isinstance(scheme, schemes.Scheme):
-        return kind, None
-    if (
-        max(
-            getattr(scheme, "r", 0),
-            getattr(scheme, "n", 0) or 0,
-            getattr(scheme, "_last_rank", 0),
-            len(getattr(scheme, "edges", ())),
-        )
-        > LARGEST
-    ):
-        raise SpecificationError(f"The limit is {LARGEST} units or cells. Give only the kind, {kind!r}.")
-    return kind, scheme
+    return kind, _checked_size(scheme, kind)
 
 
 def _stopped(n: int, r: int) -> LifeTest:
@@ -96,21 +101,24 @@ def _timed(removed: Sequence[int], left: int, later: bool, group: int = 1) -> Li
 
 def _runs_of(plan: Any) -> list[LifeTest]:
     """The outcomes of a plan, on laws that bring its fixed times early and late."""
-    times, found = [*plan.stop.times, *filter(None, [plan.adapt_after])], []
-    for seed, level in enumerate((0.3, 0.7, 1.2, 2.5) * 2):
-        n, rate = (
-            plan.n or plan._last_rank + 11 + seed,
-            level / plan.group / (float(np.median(times)) if times else 1),
-        )
-        sample = plan.simulate(Exponential, {"lam": rate}, n=n, key=seed)
-        if len(failures := np.sort(sample.times)) < 2:
+    fixed_times = list(plan.stop.times)
+    if plan.adapt_after:
+        fixed_times.append(plan.adapt_after)
+    typical_time = 1.0
+    if fixed_times:
+        typical_time = float(np.median(fixed_times))
+    found = []
+    for seed, hazard in enumerate((0.3, 0.7, 1.2, 2.5) * 2):
+        n = plan.n or plan._last_rank + 11 + seed
+        sample = plan.simulate(Exponential, {"lam": hazard / plan.group / typical_time}, n=n, key=seed)
+        failures = np.sort(sample.times)
+        if len(failures) < 2:
             continue
         right = sample.rows.get("right", Rows(np.empty(0)))
         removed = [round((right.weights[right.time == time].sum() + 1) / plan.group) - 1 for time in failures]
         left = n - len(failures) - sum(removed)
-        if (
-            plan.stop.times and not left
-        ):  # the survivors of a plan with a fixed time are R_T, wherever it stops
+        # The survivors of a plan with a fixed time are R_T, wherever it stops.
+        if plan.stop.times and not left:
             left, removed[-1] = removed[-1], 0
         found.append(_timed(removed, left, plan.stop.time(failures) > failures[-1], plan.group))
     if not found:
@@ -121,7 +129,11 @@ def _runs_of(plan: Any) -> list[LifeTest]:
 
 
 def designs(kind: str, scheme: schemes.Scheme | None) -> list[LifeTest]:
-    """Several sizes, so that n, r and n - r are told apart; some uncensored, to tell what censoring adds."""
+    """The life tests for a scheme.
+
+    They have several sizes, so that n, r and n - r can be told apart. Some are uncensored, which shows
+    whether a formula is wrong only under censoring.
+    """
     if isinstance(scheme, schemes.TypeII):
         return [_stopped(scheme.r + extra, scheme.r) for extra in (5, 0, 3, 11)]
     if isinstance(scheme, schemes.Progressive):
@@ -131,14 +143,14 @@ def designs(kind: str, scheme: schemes.Scheme | None) -> list[LifeTest]:
     if isinstance(scheme, LifeTestPlan):
         return _runs_of(scheme)
     if kind in TIMED:
-        patterns = (
-            [(2, 0, 1, 0, 0, 3, 0, 1), (1, 0, 0, 2, 0) * 4] if kind == "plan" else [(0,) * 8, (0,) * 20]
-        )
+        short, long = [0] * 8, [0] * 20
+        if kind == "plan":
+            short, long = [2, 0, 1, 0, 0, 3, 0, 1], [1, 0, 0, 2, 0] * 4
         return [
-            _timed(patterns[0], 5, True),
-            _timed(patterns[1], 3, kind == "type1"),
-            _timed((0,) * 11, 0, True),
-            _timed(patterns[1], 7, True),
+            _timed(short, left=5, later=True),
+            _timed(long, left=3, later=kind == "type1"),
+            _timed([0] * 11, left=0, later=True),
+            _timed(long, left=7, later=True),
         ]
     uncensored = [_stopped(n, n) for n in (11, 26)]
     return {
@@ -153,45 +165,50 @@ def designs(kind: str, scheme: schemes.Scheme | None) -> list[LifeTest]:
     }[kind]
 
 
-def data_symbols(kind: str, time: str) -> dict[str, tuple[str, str]]:
-    """Each symbol that the data give a formula: the column that holds it, and what it means."""
-    shared = {"n": ("n", "the number of units")}
-    point = {
-        time: (
-            "time",
-            "the time in a density, CDF or hazard" + f"; in a sum, {time}_i" * (kind != "grouped"),
-        ),
-        "q": ("level", "the probability in a quantile"),
-    }
+class DataSymbol(NamedTuple):
+    """The column of the test points that holds a symbol's values, and what the symbol means."""
+
+    column: str
+    meaning: str
+
+
+_UNITS = DataSymbol("n", "the number of units")
+_LEVEL = DataSymbol("level", "the probability in a quantile")
+_CELL_SYMBOLS = {
+    "k": DataSymbol("rows", "the number of closed cells, over which sum(...) runs"),
+    "j": DataSymbol("index", "the number of a cell, from 1"),
+    "n_j": DataSymbol("count", "its count"),
+    "lower_j": DataSymbol("lower", "its lower edge; that of the first cell is a limit at 0"),
+    "upper_j": DataSymbol("time", "its upper edge"),
+    "edge_k": DataSymbol("last", "the last edge"),
+    "n_open": DataSymbol("survivors", "the count beyond the last edge"),
+}
+
+
+def data_symbols(kind: str, time: str) -> dict[str, DataSymbol]:
+    """The symbols that the data give a formula, under this kind of scheme and with this letter for times."""
+    any_time = "the time in a density, CDF or hazard"
     if kind == "grouped":
-        return (
-            shared
-            | point
-            | {
-                "k": ("rows", "the number of closed cells, over which sum(...) runs"),
-                "j": ("index", "the number of a cell, from 1"),
-                "n_j": ("count", "its count"),
-                "lower_j": ("lower", "its lower edge; that of the first cell is a limit at 0"),
-                "upper_j": ("time", "its upper edge"),
-                "edge_k": ("last", "the last edge"),
-                "n_open": ("survivors", "the count beyond the last edge"),
-            }
-        )
-    count = {"complete": "n", "type2": "r", "progressive": "m", "plan": "m"}.get(kind, "d")
-    symbols = shared | {"r": ("rows", "the number of failures"), f"{time}_i": ("time", "a failure time")}
-    symbols |= {"i": ("index", "its rank, from 1"), f"{time}_r": ("last", "the last failure time")}
-    symbols.setdefault(count, ("rows", "the same as r"))
-    symbols.setdefault(f"{time}_{count}", ("last", f"the same as {time}_r"))
+        return {"n": _UNITS, time: DataSymbol("time", any_time), "q": _LEVEL, **_CELL_SYMBOLS}
+    symbols = {
+        "n": _UNITS,
+        "r": DataSymbol("rows", "the number of failures"),
+        f"{time}_i": DataSymbol("time", "a failure time"),
+        "i": DataSymbol("index", "its rank, from 1"),
+        f"{time}_r": DataSymbol("last", "the last failure time"),
+    }
+    failures = _NAME_OF_FAILURES.get(kind, "d")
+    symbols.setdefault(failures, DataSymbol("rows", "the same as r"))
+    symbols.setdefault(f"{time}_{failures}", DataSymbol("last", f"the same as {time}_r"))
     if kind in ("progressive", "plan"):
-        symbols["R_i"] = ("count", "the number removed at that failure")
+        symbols["R_i"] = DataSymbol("count", "the number removed at that failure")
     if kind in TIMED:
-        symbols |= {
-            "T": ("stop", "the time at which the test stopped"),
-            "R_T": ("survivors", "the units left then, beyond any R_i"),
-        }
+        symbols["T"] = DataSymbol("stop", "the time at which the test stopped")
+        symbols["R_T"] = DataSymbol("survivors", "the units left then, beyond any R_i")
     if kind == "plan":
-        symbols["group"] = (
-            "group",
-            "the size of a group, whose first failure is seen; n, R_i and R_T count groups",
+        symbols["group"] = DataSymbol(
+            "group", "the size of a group, whose first failure is seen; n, R_i and R_T count groups"
         )
-    return symbols | point
+    symbols[time] = DataSymbol("time", f"{any_time}; in a sum, {time}_i")
+    symbols["q"] = _LEVEL
+    return symbols

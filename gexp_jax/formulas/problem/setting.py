@@ -26,8 +26,8 @@ from gexp_jax.language.written_values import as_names, as_range, as_table, as_te
 from gexp_jax.model.priors.prior import Prior
 from gexp_jax.model.priors.specs import PriorLike, as_prior
 from gexp_jax.numerics.arguments import is_number, whole_number
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.constraints import Constraint, interval, positive
-from gexp_jax.numerics.pytree import Array
 from gexp_jax.numerics.space import Space
 
 FamilyLike = Family | str | Mapping[str, Any]
@@ -41,13 +41,13 @@ class Setting:
     """Checked settings. They are hashable, so that equal ones share their test points and true values."""
 
     definition: Definition
-    label: str
-    parameters: tuple[str, ...]
+    label: str  # the family, for a report
+    parameters: tuple[str, ...]  # those that are estimated, in the user's order
     known: tuple[str, ...]
-    kind: str
-    scheme: Scheme | None
-    time: str
-    constants: tuple[tuple[str, float, float], ...]
+    kind: str  # of scheme
+    scheme: Scheme | None  # if its constants were given too
+    time: str  # the letter for times
+    constants: tuple[tuple[str, float, float], ...]  # each name, with its lowest and highest value
     prior: Prior | str | None
     log_prior: str | None
     target: str | None
@@ -55,21 +55,23 @@ class Setting:
 
     @property
     def family(self) -> Family:
-        """Over the estimated and the known parameters together."""
+        """The family, in the estimated and the known parameters together."""
         # A wrong formula is what `verify` is for, so the family is not refused as no distribution.
         return Family(replace(self.definition, settled=True), {})
 
     @property
-    def own_symbols(self) -> list[str]:
+    def declared_symbols(self) -> list[str]:
         return [*self.parameters, *self.known, *(name for name, _, _ in self.constants)]
 
     @property
     def symbols(self) -> list[str]:
         """All that a formula may use, besides other formulas."""
-        return list(dict.fromkeys([*self.own_symbols, *data_symbols(self.kind, self.time)]))
+        return list(dict.fromkeys([*self.declared_symbols, *data_symbols(self.kind, self.time)]))
 
 
 def _in_symbols(base: Definition, where: tuple[tuple[str, Node], ...]) -> Parts:
+    """The base's parts, where each of its parameters is a formula in the user's symbols."""
+
     def translated(function: Function) -> Function:
         def call(first: Array, params: Params) -> Array:
             evaluate = Evaluator(TRACED, params)
@@ -92,9 +94,10 @@ def _space(names: Iterable[str], natural: Mapping[str, Constraint], ranges: Mapp
             raise ParameterError(
                 f"ranges names {name!r}, which is no parameter. {suggest(name, constraints)}"
             )
-        own, (lower, upper) = natural.get(name), as_range(bounds, f"The range of {name}")
-        if own is not None and not own.lower <= lower < upper <= own.upper:
-            raise ParameterError(f"The range of {name}, [{lower:g}, {upper:g}], must lie within {own}.")
+        lower, upper = as_range(bounds, f"The range of {name}")
+        allowed = natural.get(name)
+        if allowed is not None and not allowed.lower <= lower < upper <= allowed.upper:
+            raise ParameterError(f"The range of {name}, [{lower:g}, {upper:g}], must lie within {allowed}.")
         constraints[name] = interval(lower, upper)
     return Space.of(constraints)
 
@@ -108,7 +111,8 @@ def _from_text(
             'A family typed as text needs its parameters listed, as in parameters = ["c", "k"].'
         )
     node = parse(as_text(text, f"The family's {role}"), f"The family's {role}", [*names, time])
-    if unused := [name for name in (*names, time) if name not in node.names()]:
+    unused = [name for name in (*names, time) if name not in node.names()]
+    if unused:
         raise SpecificationError(
             f"The family's {role} does not use {unused[0]}: it must use {time} and each parameter."
         )
@@ -116,42 +120,52 @@ def _from_text(
     declared = {name: read_range(name, value).ends for name, value in settings["ranges"].items()}
     space, support = _space(names, {}, {**declared, **ranges}), Support.checked(settings.get("support"))
     arguments = from_tree(role, node, time, space), space, support
-    return Definition(
-        UNNAMED, space, support, from_stated, arguments
-    ), f"{'survival' if role == 'sf' else role} {node}"
+    label = f"{role} {node}"
+    if role == "sf":
+        label = f"survival {node}"
+    return Definition(UNNAMED, space, support, from_stated, arguments), label
+
+
+def _parameter_in_symbols(name: str, family: Family, names: Sequence[str], where: Mapping[str, Any]) -> Node:
+    if name in family.fixed:
+        return number(float(family.fixed[name]))
+    if name in where:
+        return parse(as_text(where[name], f"where.{name}"), f"where.{name}", names)
+    for spelling in (name, *_SPELLINGS.get(name, ())):
+        if spelling in names:
+            return symbol(spelling)
+    raise ParameterError(
+        f"None of your symbols ({', '.join(names)}) is the parameter {name} of {family}: write "
+        f'where = {{ {name} = "SYMBOL" }}, or fix = {{ {name} = NUMBER }}.'
+    )
+
+
+def _shown(name: str, node: Node) -> str:
+    if node == symbol(name):
+        return name
+    return f"{name}={node}"
 
 
 def _from_family(
-    family: Family, names: Sequence[str], where: Mapping[str, Any], ranges: Any
+    family: Family, names: Sequence[str], where: Mapping[str, Any], ranges: Mapping[str, Any]
 ) -> tuple[Definition, str]:
     for name in where:
-        family.space.index(name)
-    nodes = {}
-    for name in family.full_space.names:
-        spellings = [spelling for spelling in (name, *_SPELLINGS.get(name, ())) if spelling in names]
-        if name in family.fixed:
-            nodes[name] = number(float(family.fixed[name]))
-        elif name in where:
-            nodes[name] = parse(as_text(where[name], f"where.{name}"), f"where.{name}", names)
-        elif spellings:
-            nodes[name] = symbol(spellings[0])
-        else:
-            raise ParameterError(
-                f"None of your symbols ({', '.join(names)}) is the parameter {name} of {family}: write "
-                f'where = {{ {name} = "SYMBOL" }}, or fix = {{ {name} = NUMBER }}.'
-            )
-    if unused := [name for name in names if not any(name in node.names() for node in nodes.values())]:
+        family.space.index(name)  # raises if there is no such parameter
+    nodes = {name: _parameter_in_symbols(name, family, names, where) for name in family.full_space.names}
+    unused = [name for name in names if not any(name in node.names() for node in nodes.values())]
+    if unused:
         raise ParameterError(
             f"{unused[0]} is no parameter of {family}: say in `where` how it enters, or remove it."
         )
     natural = {node.text: family.full_space[name] for name, node in nodes.items() if node.op == "name"}
-    shown = [name if node == symbol(name) else f"{name}={node}" for name, node in nodes.items()]
     base = family._current().definition
-    support = Support() if base.support.parameters else base.support
+    support = base.support
+    if support.parameters:  # they have other names now, and the functions still respect them
+        support = Support()
     definition = base.then(
         _in_symbols, tuple(nodes.items()), space=_space(names, natural, ranges), support=support
     )
-    return definition, f"{family.name}({', '.join(shown)})"
+    return definition, f"{family.name}({', '.join(_shown(*item) for item in nodes.items())})"
 
 
 def _default_parameters(family: Family, where: Mapping[str, Any], known: Sequence[str]) -> list[str]:
@@ -162,13 +176,39 @@ def _default_parameters(family: Family, where: Mapping[str, Any], known: Sequenc
 
 
 def _constant(name: str, value: Any) -> tuple[str, float, float]:
-    single = is_number(value)
-    lower, upper = (
-        (float(value),) * 2 if single else as_range(value, f"The constant {name}, unless one number,")
-    )
+    if is_number(value):
+        lower = upper = float(value)
+    else:
+        lower, upper = as_range(value, f"The constant {name}, unless one number,")
     if not math.isfinite(lower + upper):
         raise SpecificationError(f"The constant {name} = {value!r}: give finite numbers.")
     return checked_name(name, "constants"), lower, upper
+
+
+def _checked_prior(prior: PriorLike) -> Prior | str | None:
+    """Text stays text, so that settings with the same text are equal."""
+    if prior is None:
+        return None
+    checked = as_prior(prior)
+    if isinstance(prior, str):
+        return prior
+    return checked
+
+
+def _optional_text(formula: Any, role: str) -> str | None:
+    if formula is None:
+        return None
+    return as_text(formula, role)
+
+
+def _refuse_two_meanings(setting: Setting) -> None:
+    reserved = {"n", f"{setting.time}_i", f"{setting.time}_r", *(CONSTANTS.keys() - {"e"})}
+    if setting.kind in TIMED:
+        reserved.add("T")
+    declared = setting.declared_symbols
+    for name in declared:
+        if declared.count(name) > 1 or name in reserved:
+            raise SpecificationError(f"The symbol {name} has two meanings: rename one of them.")
 
 
 def make_setting(
@@ -202,7 +242,8 @@ def make_setting(
         if not isinstance(family, Family | str):
             raise SpecificationError(f"Formulas need a Family, such as gx.GE, not {type(family).__name__}.")
         found = find_family(family, folder).fix(**fix)
-        listed = _default_parameters(found, where, known) if parameters is None else listed
+        if parameters is None:
+            listed = _default_parameters(found, where, known)
         definition, label = _from_family(found, [*listed, *known], where, ranges)
     if not 0 < len(listed) <= _MOST_PARAMETERS:
         raise SpecificationError(
@@ -210,25 +251,20 @@ def make_setting(
         )
     if prior is not None and log_prior is not None:
         raise SpecificationError("Give a named `prior` or a typed `log_prior`, not both.")
+    kind, whole_scheme = read_scheme(scheme)
     setting = Setting(
-        definition,
-        label,
-        tuple(listed),
-        tuple(known),
-        *read_scheme(scheme),
-        time,
-        tuple(_constant(*item) for item in as_table(constants, "constants").items()),
-        prior if prior is None or (as_prior(prior) and isinstance(prior, str)) else as_prior(prior),
-        None if log_prior is None else as_text(log_prior, "log_prior"),
-        None if target is None else as_text(target, "target"),
-        whole_number(seed, "seed", 0),
+        definition=definition,
+        label=label,
+        parameters=tuple(listed),
+        known=tuple(known),
+        kind=kind,
+        scheme=whole_scheme,
+        time=time,
+        constants=tuple(_constant(*item) for item in as_table(constants, "constants").items()),
+        prior=_checked_prior(prior),
+        log_prior=_optional_text(log_prior, "log_prior"),
+        target=_optional_text(target, "target"),
+        seed=whole_number(seed, "seed", 0),
     )
-    own = setting.own_symbols
-    for name in own:
-        if (
-            own.count(name) > 1
-            or name in ("n", f"{time}_i", f"{time}_r", *("T",) * (setting.kind in TIMED))
-            or name in CONSTANTS.keys() - {"e"}
-        ):
-            raise SpecificationError(f"The symbol {name} has two meanings: rename one of them.")
+    _refuse_two_meanings(setting)
     return setting

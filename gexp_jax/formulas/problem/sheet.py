@@ -2,15 +2,15 @@
 
 import graphlib
 import inspect
-import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from gexp_jax.errors import SpecificationError, suggest
 from gexp_jax.formulas.problem.quantities import OF_FAMILY, parse_claim, quantities
 from gexp_jax.formulas.problem.setting import Setting
+from gexp_jax.formulas.problem.whole_arrays import AXES, entries_of
 from gexp_jax.language.arithmetic import ARITY, REDUCTIONS
 from gexp_jax.language.parser import parse
 from gexp_jax.language.syntax import Node
@@ -19,7 +19,9 @@ from gexp_jax.language.written_values import as_names, as_table, as_text, checke
 MOST_FORMULAS = 2000
 _MOST_STEPS, _DEEPEST_STEP = 100_000, 200
 _OPTIONS = {"at": ("everywhere", "mle"), "up_to": ("constant", "factor")}
-_ARRAYS = {"score": 1, "hessian": 2, "third": 3, "info": 2, "tau": 2, "fisher": 2, "fisher_inverse": 2}
+# The symbols up to which a SymPy Sum may run, under each kind of scheme.
+_SUM_LIMITS = {"complete": ("n", "r"), "type2": ("r",), "progressive": ("m", "r"), "grouped": ("k",)}
+_SUM_LIMITS_IF_TIMED = ("m", "r", "d")
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,16 @@ class Formula:
     body: Node | Callable[..., Any]
     arguments: tuple[str, ...]  # of a formula that is defined as f(a, b)
     uses: tuple[str, ...]
-    claim: Node | None
-    at_mle: bool
-    up_to: str | None
+    claim: Node | None  # what it should equal
+    at_mle: bool  # whether it need hold only at the MLE
+    up_to: str | None  # "constant" or "factor", if one that is free of the parameters does not count
 
 
 class Sheet:
-    """Formulas by name, as the user ordered them."""
+    """Formulas by name, as the user ordered them.
+
+    For each formula, `direct` lists those that it uses itself, and `below` all that it depends on.
+    """
 
     def __init__(self, formulas: Mapping[str, Formula]) -> None:
         self.formulas = formulas
@@ -62,63 +67,55 @@ class Sheet:
         return Sheet({**self.formulas, name: replace(self[name], body=body, uses=uses)})
 
 
-def _entry_of(array: Any, key: str, index: tuple[int, ...], shape: tuple[int, ...]) -> Any:
-    def pick(value: Any) -> Any:
-        try:
-            value = value.tolist() if hasattr(value, "tolist") else value
-            value = (
-                [row[0] if isinstance(row, list) and len(row) == 1 else row for row in value]
-                if len(shape) == 1
-                else value
-            )
-            for position, length in zip(index, shape):
-                value = dict(zip(range(length), value, strict=True))[position]
-        except (TypeError, ValueError):
-            raise SpecificationError(f"The formula {key} must be an array of shape {shape}.") from None
-        return value
+class _Entry(NamedTuple):
+    """A formula as it was given. `table` holds its text under "formula", and its options."""
 
-    if is_sympy(array) or not callable(array):
-        return pick(array)
-    entry: Any = lambda **values: pick(array(**values))
-    entry.__signature__, entry.whole, entry.pick = inspect.signature(array), array, pick
-    return entry
+    name: str
+    arguments: tuple[str, ...]
+    table: dict[str, Any]
 
 
-def _entries(formulas: Mapping[str, Any], setting: Setting) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each formula as a table; a vector or a matrix entry by entry."""
-    for key, given in formulas.items():
-        table = (
-            {k.lower(): v for k, v in as_table(given, key).items()}
-            if isinstance(given, Mapping)
-            else {"formula": given}
-        )
-        if unknown := [name for name in table if name not in ("formula", "equals", *_OPTIONS)]:
-            raise SpecificationError(
-                f"The formula {key} has no option {unknown[0]!r}. "
-                f"{suggest(unknown[0], ['formula', 'equals', *_OPTIONS])}"
-            )
-        if "formula" not in table:
-            raise SpecificationError(f'The formula {key} has no text: add formula = "...".')
-        if key not in _ARRAYS or "equals" in table or isinstance(table["formula"], str):
-            yield key, table
-            continue
-        shape = (len(setting.parameters),) * _ARRAYS[key]
-        for index in itertools.product(*map(range, shape)):
-            name = f"{'L' if key in ('hessian', 'third') else key}_{''.join(str(j + 1) for j in index)}"
-            yield name, {**table, "formula": _entry_of(table["formula"], key, index, shape)}
+def _table_of(key: str, given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        return {"formula": given}
+    table = {name.lower(): value for name, value in as_table(given, key).items()}
+    valid = ["formula", "equals", *_OPTIONS]
+    for name in table:
+        if name not in valid:
+            raise SpecificationError(f"The formula {key} has no option {name!r}. {suggest(name, valid)}")
+    if "formula" not in table:
+        raise SpecificationError(f'The formula {key} has no text: add formula = "...".')
+    return table
 
 
 def _head(key: str) -> tuple[str, tuple[str, ...]]:
+    """The name and the arguments in a key such as "l_30" or "M(a, b)"."""
+    name, arguments = key, ""
     match = re.fullmatch(r"([^()]*)\((.*)\)", key)
-    name, arguments = match.groups() if match else (key, None)
+    if match:
+        name, arguments = match.groups()
     return checked_name(name, "the names of the formulas"), tuple(as_names(arguments, key))
+
+
+def _entries(formulas: Mapping[str, Any], setting: Setting) -> Iterator[_Entry]:
+    """Each formula; a vector or a matrix entry by entry."""
+    for key, given in formulas.items():
+        table = _table_of(key, given)
+        if key in AXES and "equals" not in table and not isinstance(table["formula"], str):
+            for name, formula in entries_of(table["formula"], key, len(setting.parameters)):
+                yield _Entry(name, (), {**table, "formula": formula})
+        else:
+            yield _Entry(*_head(key), table)
 
 
 def option(value: Any, key: str) -> str | None:
     """A checked value of `at` or `up_to`."""
-    if value is not None and str(value).strip().lower() not in _OPTIONS[key]:
+    if value is None:
+        return None
+    text = str(value).strip().lower()
+    if text not in _OPTIONS[key]:
         raise SpecificationError(f"{key} = {value!r} is unknown. {suggest(value, _OPTIONS[key])}")
-    return None if value is None else str(value).strip().lower()
+    return text
 
 
 def _python_uses(function: Callable[..., Any], role: str, symbols: list[str]) -> tuple[str, ...]:
@@ -132,6 +129,54 @@ def _python_uses(function: Callable[..., Any], role: str, symbols: list[str]) ->
     return tuple(argument.name for argument in named if argument.name in symbols)
 
 
+def _refuse_names_in_use(entries: list[_Entry], setting: Setting) -> None:
+    taken = {*setting.declared_symbols, "n", setting.time, f"{setting.time}_i", *REDUCTIONS}
+    for name, arguments, _ in entries:
+        if name in taken or (arguments and name in ARITY):
+            raise SpecificationError(f"The name {name} is already in use: give the formula another.")
+        taken.add(name)
+
+
+def _standard_meaning(entry: _Entry, setting: Setting) -> str:
+    """What a formula should equal by its name alone; empty for a helper."""
+    if entry.name in OF_FAMILY and entry.arguments:
+        return f"{entry.name}({', '.join(entry.arguments)})"
+    if entry.name in OF_FAMILY or entry.name in quantities(setting):
+        return entry.name
+    return ""
+
+
+def _parsed(
+    entry: _Entry, setting: Setting, symbols: list[str], functions: Mapping[str, int], at: str | None
+) -> Formula:
+    name, arguments, table = entry
+    role, body = f"The formula {name}", table["formula"]
+    sum_limits = _SUM_LIMITS.get(setting.kind, _SUM_LIMITS_IF_TIMED)
+    if callable(body) and not is_sympy(body) and not arguments:
+        uses = _python_uses(body, role, [symbol for symbol in symbols if symbol != name])
+    else:
+        body = parse(as_text(body, role, sum_limits), role, dict.fromkeys([*arguments, *symbols]), functions)
+        uses = tuple(sorted(body.names() - set(arguments)))
+
+    equals = table.get("equals", _standard_meaning(entry, setting))
+    equals = as_text(equals, f"What {name} equals", sum_limits).strip()
+    claim, up_to = None, None
+    if equals:
+        claim = parse_claim(equals, f"What {name} equals", setting)
+        free = [argument for argument in arguments if argument not in setting.symbols]
+        if free:
+            raise SpecificationError(
+                f"{role} is checked, so {free[0]} needs values: list it under constants."
+            )
+        if "lindley" in claim.names():
+            at = "mle"
+    if equals in ("loglik", "log_prior"):
+        up_to = "constant"
+    at = option(table.get("at", at), "at")
+    up_to = option(table.get("up_to", up_to), "up_to")
+    return Formula(name, body, arguments, uses, claim, at == "mle" and not up_to, up_to)
+
+
 def make_sheet(formulas: Any, setting: Setting, at: str | None = None) -> Sheet:
     """Parses and checks the formulas. `at` is the default for each."""
     if not isinstance(formulas, Mapping) or not 0 < len(formulas) <= MOST_FORMULAS:
@@ -139,37 +184,13 @@ def make_sheet(formulas: Any, setting: Setting, at: str | None = None) -> Sheet:
             f"Give from 1 to {MOST_FORMULAS} formulas by name: in a file, under [formulas], "
             'as in l_30 = "2*n/alpha^3".'
         )
-    entries = [(*_head(key), table) for key, table in _entries(as_table(formulas, "formulas"), setting)]
-    taken = {*setting.own_symbols, "n", setting.time, f"{setting.time}_i", *REDUCTIONS}
-    for name, arguments, _ in entries:
-        if name in taken or (arguments and name in ARITY):
-            raise SpecificationError(f"The name {name} is already in use: give the formula another.")
-        taken.add(name)
-    symbols = list(dict.fromkeys([*setting.symbols, *(name for name, args, _ in entries if not args)]))
-    functions = dict.fromkeys(REDUCTIONS, 1) | {name: len(args) for name, args, _ in entries if args}
-    symbols = [name for name in symbols if name not in functions]
-    rows = {"complete": ("n", "r"), "type2": ("r",), "progressive": ("m", "r"), "grouped": ("k",)}.get(
-        setting.kind, ("m", "r", "d")
-    )
-    parsed = {}
-    for name, arguments, table in entries:
-        role, body = f"The formula {name}", table["formula"]
-        if callable(body) and not is_sympy(body) and not arguments:
-            uses = _python_uses(body, role, [symbol for symbol in symbols if symbol != name])
-        else:
-            body = parse(as_text(body, role, rows), role, dict.fromkeys([*arguments, *symbols]), functions)
-            uses = tuple(sorted(body.names() - set(arguments)))
-        standard = name in OF_FAMILY or name in quantities(setting)
-        default = f"{name}({', '.join(arguments)})" if arguments and name in OF_FAMILY else name * standard
-        equals = as_text(table.get("equals", default), f"What {name} equals", rows).strip()
-        claim = parse_claim(equals, f"What {name} equals", setting) if equals else None
-        if claim and (free := [argument for argument in arguments if argument not in setting.symbols]):
-            raise SpecificationError(
-                f"{role} is checked, so {free[0]} needs values: list it under constants."
-            )
-        where = option(table.get("at", "mle" if claim and "lindley" in claim.names() else at), "at")
-        up_to = option(table.get("up_to", "constant" if equals in ("loglik", "log_prior") else None), "up_to")
-        parsed[name] = Formula(name, body, arguments, uses, claim, where == "mle" and not up_to, up_to)
+    entries = list(_entries(as_table(formulas, "formulas"), setting))
+    _refuse_names_in_use(entries, setting)
+    functions = dict.fromkeys(REDUCTIONS, 1)
+    functions |= {entry.name: len(entry.arguments) for entry in entries if entry.arguments}
+    names = dict.fromkeys([*setting.symbols, *(entry.name for entry in entries)])
+    symbols = [name for name in names if name not in functions]
+    parsed = {entry.name: _parsed(entry, setting, symbols, functions, at) for entry in entries}
     try:
         sheet = Sheet(parsed)
     except graphlib.CycleError as error:
@@ -194,16 +215,23 @@ def why_unchecked(name: str, setting: Setting) -> str:
     )
 
 
+def _of_called(node: Node, sizes: Mapping[str, int]) -> int:
+    """The size of the user's function that a node calls; 0 if it calls none."""
+    if node.op == "call":
+        return sizes.get(node.text, 0)
+    return 0
+
+
 def _check_size(sheet: Sheet) -> None:
     """Functions that call each other can double the work with every line."""
     steps: dict[str, int] = {}
     depths: dict[str, int] = {}
     for name in sheet.order:
         body = sheet[name].body
-        nodes = list(body.walk()) if isinstance(body, Node) else []
-        called = lambda node, table: table.get(node.text, 0) if node.op == "call" else 0
-        work = sum(1 + called(node, steps) for _, node in nodes)
-        depth = max((len(path) + 2 + called(node, depths) for path, node in nodes), default=0)
+        if not isinstance(body, Node):
+            continue
+        work = sum(1 + _of_called(node, steps) for _, node in body.walk())
+        depth = max(len(path) + 2 + _of_called(node, depths) for path, node in body.walk())
         if work > _MOST_STEPS or depth > _DEEPEST_STEP:
             raise SpecificationError(
                 f"With its functions written out, the formula {name} passes the limit of {_MOST_STEPS:,} "

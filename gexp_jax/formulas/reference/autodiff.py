@@ -1,5 +1,6 @@
 """The compiled pieces of the true values. Test points are data, so each compiles once for a family."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,10 +23,11 @@ from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.priors.prior import Prior
 from gexp_jax.model.sample_likelihood import SampleLikelihood
 from gexp_jax.model.targets import target as targets
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler import derivatives
 from gexp_jax.numerics.compiler.compilation import compiled
 from gexp_jax.numerics.compiler.derivatives import Expansion
-from gexp_jax.numerics.pytree import Array
+from collections.abc import Sequence
 
 _LOGARITHMS = {"pdf": "logpdf", "cdf": "logcdf", "survival": "logsf", "hazard": "log_hazard"}
 
@@ -33,7 +35,7 @@ _LOGARITHMS = {"pdf": "logpdf", "cdf": "logcdf", "survival": "logsf", "hazard": 
 class _WithFamily(Evaluator):
     """Evaluates, at one point, a tree that may call the family's functions."""
 
-    def __init__(self, definition: Definition, symbols: Mapping[str, Array]) -> None:
+    def __init__(self, definition: Definition, symbols: Params) -> None:
         super().__init__(TRACED, symbols)
         self.definition, self.params = definition, {name: symbols[name] for name in definition.space.names}
 
@@ -50,8 +52,9 @@ class _WithFamily(Evaluator):
             return self.definition.inverse_logcdf(jnp.log(argument), self.params)
         if node.text == "cumulative_hazard":
             return -self.definition.logsf(argument, self.params)
-        value = getattr(self.definition, _LOGARITHMS.get(node.text, node.text))(argument, self.params)
-        return jnp.exp(value) if node.text in _LOGARITHMS else value
+        if node.text in _LOGARITHMS:
+            return jnp.exp(getattr(self.definition, _LOGARITHMS[node.text])(argument, self.params))
+        return getattr(self.definition, node.text)(argument, self.params)
 
 
 @compiled("definition", "node", "names", "order")
@@ -59,12 +62,15 @@ def expand_tree(
     point: Array, others: Params, *, definition: Definition, node: Node, names: tuple[str, ...], order: int
 ) -> Expansion:
     """Derivatives of a tree in the parameters `names`, with the test points on the last axis."""
-    function = lambda values, rest: _WithFamily(definition, {**rest, **dict(zip(names, values))})(node)
+
+    def function(values: Any, rest: Params) -> Array:
+        return _WithFamily(definition, {**rest, **dict(zip(names, values))})(node)
+
     return derivatives.expand(function, point, order, others, True)
 
 
-def likelihood_of(definition: Definition, known: Params, sample: Sample) -> Likelihood:
-    """What a prior may look at."""
+def likelihood_of(definition: Definition, known: Mapping[str, Array], sample: Sample) -> Likelihood:
+    """The likelihood that a prior such as Jeffreys's is made from."""
     family = Family(definition, dict(known))
     return SampleLikelihood(family, sample, family.space)
 
@@ -80,9 +86,9 @@ def expand_prior(
     names: tuple[str, ...],
     order: int,
 ) -> Expansion:
-    """The same for the log density of a named prior."""
+    """Derivatives of the log density of a named prior, laid out as those of `expand_tree` are."""
 
-    def function(values: Any, rest: tuple[Params, Sample]) -> Array:
+    def function(values: Any, rest: tuple[Mapping[str, Array], Sample]) -> Array:
         return prior.log_density({**rest[0], **dict(zip(names, values))}, likelihood_of(definition, *rest))
 
     return derivatives.expand(function, point, order, (known, sample), True)
@@ -93,7 +99,7 @@ class _Until(Scheme):
 
     censors_independently = True
 
-    def __init__(self, time: Array) -> None:
+    def __init__(self, time: Any) -> None:
         self.time = time
 
     def exposures(self, n: int) -> list[Exposure]:
@@ -101,12 +107,13 @@ class _Until(Scheme):
 
 
 @compiled("definition")
-def information_until(params: Params, times: Array, *, definition: Definition) -> Array:
+def information_until(params: Mapping[str, Array], times: Array, *, definition: Definition) -> Array:
     """One unit's expected information at each test point, under Type I censoring at its own time."""
     family = Family(definition, {})
 
-    def one(own: Params, time: Array) -> Array:
-        slopes = family.space.slopes(u := family.space.unconstrain(own))
+    def one(values: Mapping[str, Array], time: Array) -> Array:
+        u = family.space.unconstrain(values)
+        slopes = family.space.slopes(u)
         return unit_information(family, u, _Until(time), 1) / slopes[:, None] / slopes[None]
 
     return jax.vmap(one)(params, times)
@@ -118,14 +125,21 @@ def information(params: Params, *, definition: Definition, scheme: Scheme, n: in
     return jax.vmap(lambda one: expected_information(Family(definition, {}), one, n=n, scheme=scheme))(params)
 
 
+def _function_of_target(need: Any, target: Array) -> Array:
+    """The function whose posterior expectation a loss needs, at a value of the target."""
+    if need.of_log:
+        return need.function(jnp.log(target))
+    return need.function(target)
+
+
 @compiled("loss")
-def bayes_estimate(value: Array, shift: Array, spread: Array, constants: list[Array], *, loss: str) -> Array:
+def bayes_estimate(value: Array, shift: Array, spread: Array, constants: Sequence[Array], *, loss: str) -> Array:
     """A loss's estimate of g, given that E[h(g)] is approximated by h + shift h' + spread h''."""
 
-    def at_point(g: Array, first: Array, second: Array, constant: list[Array]) -> Array:
+    def at_point(g: Array, first: Array, second: Array, constant: Sequence[Array]) -> Array:
         chosen, summaries = getattr(losses, loss)(*constant), []
         for need in chosen.needs():
-            f = lambda t, need=need: need.function(jnp.log(t) if need.of_log else t)
+            f = functools.partial(_function_of_target, need)
             slope, curvature = jax.jacfwd(f)(g), jax.jacfwd(jax.jacfwd(f))(g)
             if need.kind == "mean":
                 summaries.append(f(g) + first * slope + second * curvature)

@@ -2,35 +2,40 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gexp_jax.data.rows import Rows
 from gexp_jax.data.sample import Sample
 from gexp_jax.errors import SpecificationError
+from gexp_jax.families.family import Family
 from gexp_jax.formulas.problem.life_tests import TIMED, LifeTest, data_symbols, designs
 from gexp_jax.formulas.problem.setting import Setting
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.constraints import Constraint
+from gexp_jax.numerics.space import Space
 
 COUNT = 48
-_TIMES = ("time", "lower", "last", "level", "stop")
+"""The number of test points. Points 2k and 2k + 1 are twins: they share a sample and constants."""
+_TIMES = ("time", "lower", "last", "level", "stop")  # the columns that move with the times
 
 
 @dataclass(frozen=True)
-class Points:
+class TrialPoints:
     """Arrays with a row for each point. Samples are padded with copies of their last row."""
 
     setting: Setting
     designs: tuple[LifeTest, ...]
     coordinates: np.ndarray  # (parameters, points), unconstrained
     constants: Mapping[str, np.ndarray]
-    columns: Mapping[str, np.ndarray]
-    usable: np.ndarray
+    columns: Mapping[str, np.ndarray]  # the data, by the columns that `data_symbols` names
+    usable: np.ndarray  # whether a sample could be drawn
 
     @functools.cached_property
-    def params(self) -> dict[str, np.ndarray]:
+    def params(self) -> dict[str, Any]:
         return self.setting.definition.space.constrain(list(self.coordinates))
 
     @functools.cached_property
@@ -49,7 +54,7 @@ class Points:
         data = {name: self.columns[column] for name, (column, _) in named.items()}
         return data | {name: value[:, None] for name, value in {**self.params, **self.constants}.items()}
 
-    def few(self, chosen: list[int]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    def subset(self, chosen: list[int]) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The symbols and the mask of some points, without the padding that they all have."""
         rows = max(self.designs[point].rows for point in chosen)
         return {name: value[chosen, :rows] for name, value in self.symbols.items()}, self.mask[chosen, :rows]
@@ -57,8 +62,11 @@ class Points:
     def sample(self, counts: np.ndarray | None = None, survivors: np.ndarray | None = None) -> Sample:
         """All the samples, as a likelihood takes them; grouped ones with other counts, if given."""
         time, last, kind = self.columns["time"], self.columns["last"], self.setting.kind
-        counts = np.where(self.mask, self.columns["count"] if counts is None else counts, 0)
-        beyond = Rows(last, self.columns["survivors"] if survivors is None else survivors)
+        if counts is None:
+            counts = self.columns["count"]
+        if survivors is None:
+            survivors = self.columns["survivors"]
+        counts, beyond = np.where(self.mask, counts, 0), Rows(last, survivors)
         if kind == "grouped":
             inner = Rows(self.columns["lower"][:, 1:], counts[:, 1:], time[:, 1:])
             return Sample.of_rows(
@@ -76,7 +84,7 @@ class Points:
         right = {"complete": {}, "type2": {"right": beyond}, "progressive": {"right": Rows(time, counts)}}
         return Sample.of_rows({"exact": Rows(time, 1.0 * self.mask), **right[kind]})
 
-    def nudged(self, step: float) -> "Points":
+    def nudged(self, step: float) -> "TrialPoints":
         """The points with every parameter and time moved a little, along a smooth path."""
         direction = np.sqrt(np.arange(2, 2 + len(self.coordinates)))[:, None] / 2
         moved = {name: self.columns[name] * math.exp(0.3 * step) for name in _TIMES if name in self.columns}
@@ -86,10 +94,12 @@ class Points:
 
 
 def _span(constraint: Constraint) -> tuple[float, float]:
-    """Coordinates on both sides of 1 and 2, where terms like to vanish, yet tame enough for floats."""
+    """The range of a parameter's coordinate. It spans the values 1 and 2, at which terms often vanish."""
     if constraint.is_bounded:
         return -2.5, 2.5
-    return (-1.5, 1.5) if constraint.is_real else (math.log(0.4), math.log(5))
+    if constraint.is_real:
+        return -1.5, 1.5
+    return math.log(0.4), math.log(5)
 
 
 def _levels(design: LifeTest, random: np.random.Generator, even: bool) -> np.ndarray:
@@ -108,37 +118,38 @@ def _padded(rows: list[np.ndarray], width: int) -> np.ndarray:
 
 
 def _cell_counts(design: LifeTest, levels: np.ndarray, random: np.random.Generator, even: bool) -> np.ndarray:
-    draws = (
-        (np.arange(design.n) + random.uniform(size=design.n)) / design.n
-        if even
-        else random.uniform(size=design.n)
-    )
+    draws = random.uniform(size=design.n)
+    if even:
+        draws = (np.arange(design.n) + draws) / design.n
     return np.bincount(np.searchsorted(levels[: design.cells], draws), minlength=design.cells + 1)[:-1]
 
 
-def simulate(setting: Setting, *, even: bool = False) -> Points:
-    """Points in pairs that share a sample, so that what does not depend on the parameters cancels.
-
-    With `even`, the samples are spread more evenly than chance would, so that most have an interior MLE.
-    """
-    random, space, family = (
-        np.random.default_rng([setting.seed, even]),
-        setting.definition.space,
-        setting.family,
-    )
-    plans = designs(setting.kind, setting.scheme)
-    chosen = tuple(plans[point // 2 % len(plans)] for point in range(COUNT))
-    width = max(2, *(design.rows for design in plans))
+def _latin_hypercube(space: Space, random: np.random.Generator) -> np.ndarray:
+    """Coordinates that spread each parameter evenly over its span."""
     lowest, highest = np.array([_span(constraint) for constraint in space.constraints]).T[..., None]
     strata = random.permuted(np.tile(np.arange(COUNT), (len(space), 1)), axis=1)
-    coordinates = lowest + (highest - lowest) * (strata + random.uniform(size=strata.shape)) / COUNT
-    constants = {name: random.uniform(lower, upper, COUNT) for name, lower, upper in setting.constants}
-    params = {name: value[:, None] for name, value in space.constrain(list(coordinates)).items()}
+    return lowest + (highest - lowest) * (strata + random.uniform(size=strata.shape)) / COUNT
 
-    level = _padded([_levels(design, random, even) for design in chosen], width)
+
+def _column(values: Iterable[float]) -> np.ndarray:
+    return np.array(list(values), float)[:, None]
+
+
+class _SimulatedTimes(NamedTuple):
+    """The failure times or the edges of each point, and the value of F at each."""
+
+    time: np.ndarray
+    level: np.ndarray
+    near_zero: np.ndarray  # a time that stands for 0, at which a printed formula would give 0 * log 0
+    usable: np.ndarray
+
+
+def _times_at(level: np.ndarray, setting: Setting, params: Mapping[str, Array]) -> _SimulatedTimes:
+    family, width = setting.family, level.shape[1]
     times = np.asarray(family.quantile(np.hstack([level, np.tile([1e-4, 1e-2], (COUNT, 1))]), **params))
     time, early, later = times[:, :-2], times[:, -2:-1], times[:, -1:]
-    if edges := getattr(setting.scheme, "edges", None):
+    edges = getattr(setting.scheme, "edges", None)
+    if edges:
         time = _padded([np.array(edges)] * COUNT, width)
         level = np.asarray(family.cdf(time, **params))
     usable = np.all((time > 0) & (time < np.inf) & ~(later < early), axis=1)
@@ -147,40 +158,89 @@ def simulate(setting: Setting, *, even: bool = False) -> Points:
             f"No samples can be drawn from {setting.label}: its CDF must rise from 0 to 1. Check it, and "
             "give `ranges` for any parameter that is not simply positive."
         )
-    time = np.where(usable[:, None], time, np.arange(1, width + 1))
-    if setting.kind == "grouped":
-        counts = [_cell_counts(design, row, random, even) for design, row in zip(chosen, level)]
-    else:
-        counts = [np.array(design.removed) for design in chosen]
-    n, rows = (np.array([[float(getattr(design, key))] for design in chosen]) for key in ("n", "rows"))
-    columns = {"time": time, "level": np.clip(level, 1e-3, 0.999), "last": time[:, -1:], "n": n, "rows": rows}
-    columns |= {"count": _padded(counts, width), "index": np.minimum(np.arange(1, width + 1), rows)}
-    columns["survivors"] = n - rows
-    if setting.kind in TIMED:
-        left, later_stop, group = (
-            np.array([[float(getattr(d, key))] for d in chosen]) for key in ("left", "later", "group")
-        )
-        stop = np.asarray(
-            family.quantile(level[:, -1:] + (1 - level[:, -1:]) * 0.5 / (left * group + 1), **params)
-        )
-        columns |= {
-            "survivors": left,
-            "group": group,
-            "stop": np.where((later_stop > 0) & usable[:, None], stop, time[:, -1:]),
-        }
-    if setting.kind == "grouped":
-        columns["survivors"] = n - np.array([[row.sum()] for row in counts])
-        # At exactly 0 a printed formula gives 0 * log 0. The lower tail's power law leads to F = 1e-44.
-        first = np.fmax(early * (early / later) ** 20, 1e-300)
-        columns["lower"] = np.take_along_axis(np.hstack([first, time]), columns["index"].astype(int) - 1, 1)
-    if even:
-        return Points(setting, chosen, coordinates, constants, columns, usable)
-    twin = np.arange(COUNT) // 2 * 2
-    shift = (
-        random.uniform(0.1, 0.35, strata.shape)
-        * random.choice([-1, 1], strata.shape)
-        * (np.arange(COUNT) % 2)
+    near_zero = np.fmax(early * (early / later) ** 20, 1e-300)  # by the lower tail's power law, F = 1e-44
+    return _SimulatedTimes(np.where(usable[:, None], time, np.arange(1, width + 1)), level, near_zero, usable)
+
+
+def _shared_columns(tests: Sequence[LifeTest], times: _SimulatedTimes) -> dict[str, np.ndarray]:
+    width = times.time.shape[1]
+    n, rows = _column(test.n for test in tests), _column(test.rows for test in tests)
+    return {
+        "time": times.time,
+        "level": np.clip(times.level, 1e-3, 0.999),
+        "last": times.time[:, -1:],
+        "n": n,
+        "rows": rows,
+        "index": np.minimum(np.arange(1, width + 1), rows),
+        "survivors": n - rows,
+    }
+
+
+def _columns_of_cells(
+    tests: Sequence[LifeTest],
+    times: _SimulatedTimes,
+    index: np.ndarray,
+    random: np.random.Generator,
+    even: bool,
+) -> dict[str, np.ndarray]:
+    counts = [_cell_counts(test, levels, random, even) for test, levels in zip(tests, times.level)]
+    edges = np.hstack([times.near_zero, times.time])
+    return {
+        "count": _padded(counts, times.time.shape[1]),
+        "survivors": _column(test.n - row.sum() for test, row in zip(tests, counts)),
+        "lower": np.take_along_axis(edges, index.astype(int) - 1, 1),
+    }
+
+
+def _columns_of_stop(
+    tests: Sequence[LifeTest], times: _SimulatedTimes, family: Family, params: Mapping[str, Array]
+) -> dict[str, np.ndarray]:
+    """A test that stops after its last failure does so about half way to the next."""
+    left, group = _column(test.left for test in tests), _column(test.group for test in tests)
+    last_level = times.level[:, -1:]
+    stop = np.asarray(family.quantile(last_level + (1 - last_level) * 0.5 / (left * group + 1), **params))
+    stops_later = np.array([[test.later] for test in tests]) & times.usable[:, None]
+    return {"survivors": left, "group": group, "stop": np.where(stops_later, stop, times.time[:, -1:])}
+
+
+def _as_twins(points: TrialPoints, random: np.random.Generator) -> TrialPoints:
+    """Each odd point becomes a copy of the one before, with its estimated parameters moved a little."""
+    setting, shape = points.setting, points.coordinates.shape
+    twin, is_odd = np.arange(COUNT) // 2 * 2, np.arange(COUNT) % 2
+    shift = random.uniform(0.1, 0.35, shape) * random.choice([-1, 1], shape) * is_odd
+    is_estimated = np.isin(setting.definition.space.names, setting.parameters)
+    return replace(
+        points,
+        coordinates=points.coordinates[:, twin] + shift * is_estimated[:, None],
+        constants={name: value[twin] for name, value in points.constants.items()},
+        columns={name: value[twin] for name, value in points.columns.items()},
+        usable=points.usable[twin],
     )
-    coordinates = coordinates[:, twin] + shift * np.isin(space.names, setting.parameters)[:, None]
-    shared = [{name: value[twin] for name, value in table.items()} for table in (constants, columns)]
-    return Points(setting, chosen, coordinates, shared[0], shared[1], usable[twin])
+
+
+def simulate(setting: Setting, *, even: bool = False) -> TrialPoints:
+    """Points in pairs that share a sample, so that what does not depend on the parameters cancels.
+
+    With `even` there are no pairs, and the samples are spread more evenly than chance would, so that most
+    have an interior MLE.
+    """
+    random, space = np.random.default_rng([setting.seed, even]), setting.definition.space
+    distinct = designs(setting.kind, setting.scheme)
+    tests = tuple(distinct[point // 2 % len(distinct)] for point in range(COUNT))
+    width = max(2, *(test.rows for test in distinct))
+    coordinates = _latin_hypercube(space, random)
+    constants = {name: random.uniform(lower, upper, COUNT) for name, lower, upper in setting.constants}
+    params = {name: value[:, None] for name, value in space.constrain(list(coordinates)).items()}
+    times = _times_at(_padded([_levels(test, random, even) for test in tests], width), setting, params)
+
+    columns = _shared_columns(tests, times)
+    if setting.kind == "grouped":
+        columns |= _columns_of_cells(tests, times, columns["index"], random, even)
+    else:
+        columns["count"] = _padded([np.array(test.removed) for test in tests], width)
+    if setting.kind in TIMED:
+        columns |= _columns_of_stop(tests, times, setting.family, params)
+    points = TrialPoints(setting, tests, coordinates, constants, columns, times.usable)
+    if even:
+        return points
+    return _as_twins(points, random)

@@ -9,26 +9,34 @@ import numpy as np
 
 from gexp_jax.data.batch import Batch
 from gexp_jax.data.sample import Sample
-from gexp_jax.data.schemes.constructors import complete
 from gexp_jax.errors import SpecificationError
 from gexp_jax.formulas.problem.life_tests import TIMED
-from gexp_jax.formulas.problem.quantities import OF_FAMILY, Quantity, function_of_parameters, quantities
+from gexp_jax.formulas.problem.quantities import (
+    FUNCTIONS_OF_PARAMETERS,
+    OF_FAMILY,
+    Quantity,
+    function_of_parameters,
+    quantities,
+)
 from gexp_jax.formulas.problem.setting import Setting
 from gexp_jax.formulas.reference import autodiff
-from gexp_jax.formulas.reference.points import COUNT, Points, simulate
+from gexp_jax.formulas.reference.points import COUNT, TrialPoints, simulate
 from gexp_jax.language.evaluation import Evaluator
 from gexp_jax.language.host_arithmetic import FLOATS
-from gexp_jax.language.syntax import Node
+from gexp_jax.language.syntax import Node, symbol
 from gexp_jax.model.information import loglik_derivatives
 from gexp_jax.model.priors.jeffreys import Jeffreys
 from gexp_jax.model.priors.specs import as_prior
+
+_INVERSE_OF = {"tau": "info", "fisher_inverse": "fisher"}
+_NUDGE = 1e-4  # its fourth power is below rounding
 
 Tensors = list[np.ndarray]
 """A value and its derivatives, with the shapes (points, rows), (d, points, rows), ..."""
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """Of matrices on the first two axes; NaN for a singular one."""
+    """The inverses of matrices on the first two axes; NaN for a singular one."""
     stack = np.moveaxis(matrix, (0, 1), (-2, -1))
     regular = (abs(np.linalg.det(np.nan_to_num(stack, posinf=0, neginf=0))) > 0)[..., None, None]
     regular &= np.isfinite(stack).all((-2, -1), keepdims=True)
@@ -39,13 +47,15 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 class Truth(Evaluator):
     """Evaluates claims at one set of points."""
 
-    def __init__(self, points: Points) -> None:
+    def __init__(self, points: TrialPoints) -> None:
         super().__init__(FLOATS, points.symbols, points.mask)
         self.points, self.setting = points, points.setting
         self._kept: dict[Any, Any] = {}
 
     def _once(self, function: Any, *args: Any) -> Any:
-        if (key := (function.__name__, *args)) not in self._kept:
+        """`function(*args)`, which is computed only the first time."""
+        key = (function.__name__, *args)
+        if key not in self._kept:
             self._kept[key] = function(*args)
         return self._kept[key]
 
@@ -54,8 +64,10 @@ class Truth(Evaluator):
 
     @functools.cached_property
     def neighbours(self) -> list["Truth"]:
-        """At equal steps around these points, so that high differences show rounding and nothing else."""
-        return [Truth(self.points.nudged(1e-4 * step)) if step else self for step in range(-2, 4)]
+        """The truth at equal steps around these points. High differences of it show only rounding."""
+        before = [Truth(self.points.nudged(_NUDGE * step)) for step in (-2, -1)]
+        after = [Truth(self.points.nudged(_NUDGE * step)) for step in (1, 2, 3)]
+        return [*before, self, *after]
 
     def _estimated(self, array: Any) -> np.ndarray:
         """From (points, all parameters, ...) to (the estimated ones in the paper's order, ..., points, 1)."""
@@ -64,7 +76,10 @@ class Truth(Evaluator):
         return array[np.ix_(*[positions] * (array.ndim - 1))][..., None]
 
     def likelihood(self, sample: Sample | None = None) -> Tensors:
-        data = Batch(self.points.sample() if sample is None else sample)
+        """The log-likelihood and three derivatives, by default for the points' own samples."""
+        if sample is None:
+            sample = self.points.sample()
+        data = Batch(sample)
         return [
             self._estimated(part)
             for part in loglik_derivatives(self.setting.family, data, self.points.params)
@@ -72,12 +87,13 @@ class Truth(Evaluator):
 
     def _require_order_statistics(self, what: str) -> None:
         plan: Any = self.setting.scheme
-        is_plain = (
+        if (
             self.setting.kind == "plan"
             and plan
             and not (plan.stop.times or plan.adapt_after or plan.binomial)
-        )
-        if self.setting.kind in TIMED and not is_plain:
+        ):
+            return
+        if self.setting.kind in TIMED:
             raise SpecificationError(
                 f"{what} depends on all of a plan's fixed times, and the symbols hold only the time at "
                 "which it stopped. Check the observed information, and compare values with "
@@ -87,12 +103,10 @@ class Truth(Evaluator):
     def _fisher(self) -> np.ndarray:
         points, columns = self.points, self.points.columns
         if self.setting.kind == "grouped":  # the Hessian is linear in the counts
-            cdf = np.asarray(
-                self.setting.family.cdf(columns["time"], **{k: v[:, None] for k, v in points.params.items()})
-            )
-            return -self.likelihood(
-                points.sample(columns["n"] * np.diff(cdf, prepend=0), columns["n"] * (1 - cdf[:, -1:]))
-            )[2]
+            params = {name: value[:, None] for name, value in points.params.items()}
+            cdf = np.asarray(self.setting.family.cdf(columns["time"], **params))
+            expected = points.sample(columns["n"] * np.diff(cdf, prepend=0), columns["n"] * (1 - cdf[:, -1:]))
+            return -self.likelihood(expected)[2]
         if self.setting.kind == "type1":
             unit = autodiff.information_until(
                 points.params, columns["stop"][:, 0], definition=self.setting.definition
@@ -101,7 +115,9 @@ class Truth(Evaluator):
         self._require_order_statistics("The expected information")
         total: Any = 0
         for design in dict.fromkeys(points.designs):
-            n = design.n if any(design.removed) or design.group > 1 else 1
+            n = 1  # the information of a complete sample is a multiple of one unit's
+            if any(design.removed) or design.group > 1:
+                n = design.n
             matrix = autodiff.information(
                 points.params, definition=self.setting.definition, scheme=design.scheme, n=n
             )
@@ -110,9 +126,11 @@ class Truth(Evaluator):
         return total
 
     def _matrix(self, name: str) -> np.ndarray:
-        if name in ("tau", "fisher_inverse"):
-            return _inverse(self._once(self._matrix, "info" if name == "tau" else "fisher"))
-        return self._fisher() if name == "fisher" else -self._once(self.likelihood)[2]
+        if name in _INVERSE_OF:
+            return _inverse(self._once(self._matrix, _INVERSE_OF[name]))
+        if name == "fisher":
+            return self._fisher()
+        return -self._once(self.likelihood)[2]
 
     def _tree(self, node: Node, order: int) -> Tensors:
         names = self.setting.parameters
@@ -120,8 +138,9 @@ class Truth(Evaluator):
             name: self.symbols[name] for name in (*self.setting.known, *node.names()) if name in self.symbols
         }
         shape = np.broadcast_shapes((COUNT, 1), *(value.shape for value in used.values()))
-        flat = lambda name: np.broadcast_to(self.symbols[name], shape).ravel()
-        point, others = np.array([flat(name) for name in names]), {n: flat(n) for n in used if n not in names}
+        flat = {name: np.broadcast_to(self.symbols[name], shape).ravel() for name in (*names, *used)}
+        point = np.array([flat[name] for name in names])
+        others = {name: flat[name] for name in used if name not in names}
         parts = autodiff.expand_tree(
             point, others, definition=self.setting.definition, node=node, names=names, order=order
         )
@@ -141,7 +160,9 @@ class Truth(Evaluator):
         for design in dict.fromkeys(points.designs):
             here = np.array([other == design for other in points.designs])
             one = jax.tree.map(operator.itemgetter(here.argmax()), (known, sample))
-            scheme = (setting.scheme or complete()) if design.cells else design.scheme
+            scheme = design.scheme
+            if design.cells and setting.scheme:
+                scheme = setting.scheme
             fitted = prior.fitted_to(
                 autodiff.likelihood_of(setting.definition, *one), scheme
             ).without_latent()
@@ -157,30 +178,41 @@ class Truth(Evaluator):
             total = [np.where(here, part, rest) for part, rest in zip(parts, total)]
         return [part[..., None] for part in total]
 
+    def _is_standard(self, node: Node, *names: str) -> bool:
+        """Whether a node is one of these names, and the user has not taken that name for a symbol."""
+        return node.op == "name" and node.text in names and node.text not in self.symbols
+
     def _expansion(self, node: Node, order: int) -> Tensors:
-        name = node.text if node.op == "name" and node.text not in self.symbols else None
-        if name == "loglik":
+        """The value of a function of the parameters, and at least `order` derivatives."""
+        if self._is_standard(node, "loglik"):
             return self._once(self.likelihood)
-        if name == "log_prior" and self.setting.prior is not None:
+        if self._is_standard(node, "log_prior") and self.setting.prior is not None:
             return self._once(self._named_prior, max(order, 1))
-        tree = function_of_parameters(self.setting, name) if name in ("log_prior", "target") else node
-        # Lindley's formula will want two derivatives of whatever is not a function of the observations.
-        for_each_row = any(self.symbols[n].shape[1] > 1 for n in tree.names() if n in self.symbols)
-        return self._once(self._tree, tree, order if for_each_row else max(order, 2))
+        if self._is_standard(node, "log_prior", "target"):
+            node = function_of_parameters(self.setting, node.text)
+        is_for_each_row = any(
+            self.symbols[name].shape[1] > 1 for name in node.names() if name in self.symbols
+        )
+        if not is_for_each_row:  # Lindley's formula will want two derivatives, and one compilation is enough
+            order = max(order, 2)
+        return self._once(self._tree, node, order)
 
     def quantity(self, quantity: Quantity) -> np.ndarray:
-        if quantity.of in ("loglik", "log_prior", "target"):
+        if quantity.of in FUNCTIONS_OF_PARAMETERS:
             order = len(quantity.index)
-            return self._expansion(Node("name", text=quantity.of), order)[order][quantity.index]
+            return self._expansion(symbol(quantity.of), order)[order][quantity.index]
         return self._once(self._matrix, quantity.of)[quantity.index]
 
     def _lindley(self, target: Node, loss: Node | None = None) -> np.ndarray:
         """Lindley (1980), in the paper's own parameters, and at any point rather than only at the MLE."""
         value, slope, curvature = self._expansion(target, 2)[:3]
         tau, third = self._once(self._matrix, "tau"), self._once(self.likelihood)[3]
-        prior = self._expansion(Node("name", text="log_prior"), 1)[1]
+        prior = self._expansion(symbol("log_prior"), 1)[1]
         pull = prior + np.einsum("ijk...,ij...->k...", third, tau) / 2
-        form = lambda left, right: np.einsum("i...,ij...,j...->...", left, tau, right)
+
+        def form(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            return np.einsum("i...,ij...,j...->...", left, tau, right)
+
         shift = form(slope, pull) + np.einsum("ij...,ij...->...", curvature, tau) / 2
         if loss is None:
             return value + shift
@@ -191,10 +223,11 @@ class Truth(Evaluator):
         ).reshape(arrays[0].shape)
 
     def _name(self, node: Node) -> np.ndarray:
-        if quantity := quantities(self.setting).get(node.text):
-            return self.quantity(quantity)
-        is_mean = node.text == "mean_life" and node.text not in self.symbols
-        return self._expansion(node, 0)[0] if is_mean else super()._name(node)
+        if node.text in quantities(self.setting):
+            return self.quantity(quantities(self.setting)[node.text])
+        if self._is_standard(node, "mean_life"):
+            return self._expansion(node, 0)[0]
+        return super()._name(node)
 
     def _call(self, node: Node) -> np.ndarray:
         if node.text == "diff":
@@ -202,10 +235,12 @@ class Truth(Evaluator):
             return self._expansion(node.args[0], len(index))[len(index)][index]
         if node.text == "lindley":
             return self._lindley(*node.args)
-        return self._expansion(node, 0)[0] if node.text in OF_FAMILY else super()._call(node)
+        if node.text in OF_FAMILY:
+            return self._expansion(node, 0)[0]
+        return super()._call(node)
 
 
 @functools.lru_cache(maxsize=16)
 def anywhere(setting: Setting) -> Truth:
-    """At points with nothing special about them."""
+    """The true values at points with nothing special about them."""
     return Truth(simulate(setting))

@@ -3,15 +3,23 @@
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import sympy
 
 from gexp_jax.formulas.symbolic.atoms import Atoms, Expr, expand
 
 Index = tuple[int, ...]
+"""A derivative, as the positions of the parameters that it is taken in."""
 
 _LONGEST_UNNAMED = 4  # operations
 _MOST_TERMS_TO_REWRITE = 16
+
+
+class NamedDerivative(NamedTuple):
+    atom: Expr
+    by: Index
+    formula: Expr
 
 
 def _factored(expr: Expr, *, clear: bool) -> Expr:
@@ -21,19 +29,24 @@ def _factored(expr: Expr, *, clear: bool) -> Expr:
     common = sympy.S.One
     for base in set().union(*powers):
         exponents = [sympy.sympify(term.get(base, 0)) for term in powers]
-        if all(exponent.is_Integer for exponent in exponents):
-            common *= base ** (min(exponents) if clear or min(exponents) >= 0 else min(max(exponents), 0))
+        if not all(exponent.is_Integer for exponent in exponents):
+            continue
+        if clear or min(exponents) >= 0:
+            common *= base ** min(exponents)
+        else:  # only a denominator that every term has
+            common *= base ** min(max(exponents), 0)
     content, inner = sympy.Add(*(term / common for term in terms)).as_content_primitive()
-    sign = -1 if all(term.could_extract_minus_sign() for term in sympy.Add.make_args(inner)) else 1
-    return sympy.Mul(sign * content * common, sign * inner)
+    if all(term.could_extract_minus_sign() for term in sympy.Add.make_args(inner)):
+        return sympy.Mul(-content * common, -inner)
+    return sympy.Mul(content * common, inner)
 
 
 class Calculus:
-    """Differentiates in `parameters`. `named` holds the atom, index and formula of each named derivative."""
+    """Differentiates in `parameters`. `named` holds each derivative that was given a symbol."""
 
     def __init__(self, atoms: Atoms, parameters: Sequence[Expr]) -> None:
         self.atoms, self.parameters = atoms, parameters
-        self.named: dict[Expr, tuple[Expr, Index, Expr]] = {}
+        self.named: dict[Expr, NamedDerivative] = {}
         self.derivative = functools.cache(self._derivative)
         self._slope = functools.cache(self._short)
 
@@ -56,8 +69,9 @@ class Calculus:
         total = expr.diff(self.parameters[j])
         for symbol in sorted(expr.free_symbols, key=str):
             if symbol in self.named or symbol in self.atoms.table:
-                atom, index = self.named[symbol][:2] if symbol in self.named else (symbol, ())
-                if (slope := self._slope(atom, tuple(sorted((*index, j))))) != 0:
+                atom, index = self.origin(symbol)
+                slope = self._slope(atom, tuple(sorted((*index, j))))
+                if slope != 0:
                     total += expr.diff(symbol) * slope
         return total
 
@@ -72,26 +86,39 @@ class Calculus:
         return self.tidy(expr * self._partial(atom.logarithm, index[0]))
 
     def _short(self, atom: Expr, index: Index) -> Expr:
-        formula = self.derivative(atom, index)
-        longest = 1 if self.atoms.table[atom].kind == "level" else _LONGEST_UNNAMED
+        """A derivative of an atom, or a new symbol for it if it is long."""
+        formula, longest = self.derivative(atom, index), _LONGEST_UNNAMED
+        if self.atoms.is_of_kind(atom, "level"):
+            longest = 1
         if sympy.count_ops(formula) - formula.could_extract_minus_sign() <= longest:
             return formula
         symbol = sympy.Symbol(f"_d{len(self.named)}", real=True)
-        self.named[symbol] = atom, index, formula
+        self.named[symbol] = NamedDerivative(atom, index, formula)
         return symbol
 
-    def definition(self, symbol: Expr) -> Expr:
-        """That of an atom or a named derivative; None for any other symbol."""
+    def origin(self, symbol: Expr) -> tuple[Expr, Index]:
+        """The atom that a symbol is a derivative of, and which derivative. An atom is its own origin."""
         if symbol in self.named:
-            return self.named[symbol][2]
-        return self.atoms.table[symbol].definition if symbol in self.atoms.table else None
+            return self.named[symbol].atom, self.named[symbol].by
+        return symbol, ()
+
+    def definition(self, symbol: Expr) -> Expr:
+        """The formula of an atom or of a named derivative; None for any other symbol."""
+        if symbol in self.named:
+            return self.named[symbol].formula
+        if symbol in self.atoms.table:
+            return self.atoms.table[symbol].definition
+        return None
 
     def leaves(self, expr: Expr) -> set[Expr]:
         """The parameters and times on which an expression depends."""
         found: set[Expr] = set()
         for symbol in expr.free_symbols:
-            inner = self.named[symbol][0] if symbol in self.named else self.definition(symbol)
-            found |= {symbol} if inner is None else self.leaves(inner)
+            atom, _ = self.origin(symbol)
+            if atom in self.atoms.table:
+                found |= self.leaves(self.definition(atom))
+            else:
+                found.add(symbol)
         return found
 
     def _separated(self, expr: Expr, time: set[Expr]) -> tuple[Expr, Expr]:

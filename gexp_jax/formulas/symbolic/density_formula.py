@@ -15,7 +15,7 @@ from gexp_jax.language.arithmetic import ELEMENTARY, Arithmetic
 from gexp_jax.language.evaluation import Evaluator
 from gexp_jax.language.parser import parse
 from gexp_jax.language.sympy_text import to_text
-from gexp_jax.language.syntax import Node, joined, negated, symbol
+from gexp_jax.language.syntax import OPPOSITE, Node, joined, negated, symbol
 
 _INNER = "inner_"
 _LARGEST_TO_FACTOR = 60  # operations; beyond this SymPy may take minutes, and seldom gains
@@ -64,7 +64,9 @@ _CONSTANTS = {"e": sympy.E, "pi": sympy.pi, "euler": sympy.EulerGamma}
 
 
 def _number(text: str) -> Any:
-    return _CONSTANTS[text] if text in _CONSTANTS else sympy.Rational(text)
+    if text in _CONSTANTS:
+        return _CONSTANTS[text]
+    return sympy.Rational(text)
 
 
 def _has_time(node: Node) -> bool:
@@ -103,10 +105,13 @@ def _slope(layer: Node, parameters: list[str]) -> Node:
 
 
 def _factors(node: Node, side: str = "*") -> Iterator[tuple[str, Node]]:
-    """With "*" or "/". A minus sign comes out as "-" with no factor that counts."""
+    """The factors, each with "*" or "/". A minus sign comes out as "-", with a node that is to be ignored."""
     if node.op == "mul":
         for sign, factor in node.parts("mul"):
-            yield from _factors(factor, "*" if sign == side else "/")
+            if sign == "*":
+                yield from _factors(factor, side)
+            else:
+                yield from _factors(factor, OPPOSITE[side])
     elif node.op == "add" and node.text == "-":
         yield "-", node
         yield from _factors(node.args[0], side)
@@ -114,34 +119,38 @@ def _factors(node: Node, side: str = "*") -> Iterator[tuple[str, Node]]:
         yield side, node
 
 
+def _without_cancelling(factors: list[tuple[str, Node]]) -> list[tuple[str, Node]]:
+    left = list(factors)
+    for _, factor in factors:
+        if ("*", factor) in left and ("/", factor) in left:
+            left.remove(("*", factor))
+            left.remove(("/", factor))
+    return left
+
+
+def _printed_order(item: tuple[str, Node]) -> tuple[bool, bool, int, str]:
+    """The numerator comes first. Within it come numbers, then parameters by name, and the time last."""
+    sign, factor = item
+    if factor.op == "number":
+        return sign == "/", False, 0, ""
+    if factor.op == "name":
+        return sign == "/", _has_time(factor), 1, factor.text
+    return sign == "/", _has_time(factor), 2, ""
+
+
 def _product(slopes: list[Node]) -> Node:
     found = [factor for slope in slopes for factor in _factors(slope)]
     is_negative = sum(sign == "-" for sign, _ in found) % 2 == 1
-    factors = [(sign, factor) for sign, factor in found if sign != "-"]
-    for _, factor in list(factors):
-        if ("*", factor) in factors and ("/", factor) in factors:
-            factors.remove(("*", factor))
-            factors.remove(("/", factor))
+    factors = _without_cancelling([(sign, factor) for sign, factor in found if sign != "-"])
     for index, (sign, factor) in enumerate(factors):
-        if is_negative and factor.op == "add" and "-" in factor.text:
-            terms = [("-" if old == "+" else "+", term) for old, term in factor.parts("add")]
-            factors[index], is_negative = (
-                (sign, joined("add", sorted(terms, key=lambda term: term[0]))),
-                False,
-            )
-
-    def order(item: tuple[str, Node]) -> tuple[Any, ...]:
-        sign, factor = item
-        return (
-            sign == "/",
-            _has_time(factor),
-            factor.op != "number",
-            factor.op != "name",
-            factor.op == "name" and factor.text,
-        )
-
-    product = joined("mul", sorted(factors, key=order))
-    return negated(product) if is_negative else product
+        if is_negative and factor.op == "add" and "-" in factor.text:  # b - a reads better than -(a - b)
+            terms = [(OPPOSITE[old], term) for old, term in factor.parts("add")]
+            factors[index] = sign, joined("add", sorted(terms, key=lambda term: term[0]))
+            is_negative = False
+    product = joined("mul", sorted(factors, key=_printed_order))
+    if is_negative:
+        return negated(product)
+    return product
 
 
 def density_formula(cdf: Node, parameters: list[str]) -> Node | None:

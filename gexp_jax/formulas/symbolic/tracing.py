@@ -14,9 +14,13 @@ from gexp_jax.formulas.symbolic.atoms import Atoms, Expr
 from gexp_jax.numerics.compiler.graph import Graph, GraphNode
 from gexp_jax.numerics.marks import MARK
 from gexp_jax.numerics.special import NEGLIGIBLE_LOG
+from gexp_jax.numerics.adapter.traces import plain_type
 
 _REMEDY = "`verify` can still check formulas for this family."
 _SAME = ("convert_element_type", "copy", "copy_p", "real", "reduce_precision")
+_IN_SYMPY = ("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "erf", "erfc", "digamma", "polygamma")
+_SAME_VALUE = 1e-7  # a relative difference between the two sides of a branch
+_MOST_PROBES = 0.6  # at the others, one side of a branch may have lost the digits that the branch is for
 _ORDERINGS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 # Equality, infinity and NaN happen at single points only.
 _ALMOST_EVERYWHERE = {"eq": False, "ne": True, "is_finite": True}
@@ -39,29 +43,19 @@ class phi(sympy.Function):
 
 
 def _rules(atoms: Atoms) -> dict[str, Callable[..., Expr]]:
-    """By the name of a primitive, or of a JAX function that has its own derivative rule."""
+    """The symbolic forms, by the name of a primitive or of a function with its own derivative rule."""
     exp, log = atoms.exp, atoms.log
-    inverse = lambda x: atoms.power(x, sympy.S.NegativeOne)
-    reversed_hazard = lambda z: exp(z) * exp(-exp(z)) * inverse(1 - exp(-exp(z)))
+
+    def inverse(x: Expr) -> Expr:
+        return atoms.power(x, sympy.S.NegativeOne)
+
+    def reversed_hazard(z: Expr) -> Expr:
+        return exp(z) * exp(-exp(z)) * inverse(1 - exp(-exp(z)))
+
     rules: dict[str, Callable[..., Expr]] = {
         name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")
     }
-    rules |= {
-        name: getattr(sympy, name)
-        for name in (
-            "sin",
-            "cos",
-            "tan",
-            "atan",
-            "sinh",
-            "cosh",
-            "tanh",
-            "erf",
-            "erfc",
-            "digamma",
-            "polygamma",
-        )
-    }
+    rules |= {name: getattr(sympy, name) for name in _IN_SYMPY}
     return rules | {
         "div": lambda x, y: x * inverse(y),
         "pow": atoms.power,
@@ -97,7 +91,9 @@ def _number(value: Any) -> Expr:
     if not np.isfinite(value):
         return sympy.sympify(float(value))
     ratio = Fraction(float(value)).limit_denominator(10_000)
-    return sympy.Rational(ratio) if float(ratio) == value else sympy.Float(repr(float(value)))
+    if float(ratio) == value:
+        return sympy.Rational(ratio)
+    return sympy.Float(repr(float(value)))
 
 
 class _Reading:
@@ -106,13 +102,9 @@ class _Reading:
     def __init__(
         self, atoms: Atoms, role: str, choices: dict[GraphNode, bool], inner: dict[GraphNode, Graph]
     ) -> None:
-        self.atoms, self.role, self.choices, self.inner, self.rules = (
-            atoms,
-            role,
-            choices,
-            inner,
-            _rules(atoms),
-        )
+        self.atoms, self.role, self.choices = atoms, role, choices
+        self.inner = inner  # the graphs of the functions that are called, which all passes share
+        self.rules = _rules(atoms)
         self.values: dict[GraphNode, Expr] = {}
 
     def of(self, graph: Graph, arguments: Sequence[Expr], output: int = 0) -> Expr:
@@ -126,20 +118,31 @@ class _Reading:
                     f"The {self.role} works on arrays, as a quadrature or a series does, so it has no "
                     f"symbolic form: give a closed form with .with_functions(). {_REMEDY}"
                 )
-            self.values[node] = _number(node.value) if node.operation is None else self._apply(node)
+            if node.operation is None:
+                self.values[node] = _number(node.value)
+            else:
+                self.values[node] = self._apply(node)
         return self.values[node]
 
     def _is_positive(self, node: GraphNode, difference: Expr) -> bool:
-        if (known := difference.is_extended_positive) is not None:
-            return bool(known)
+        if difference.is_extended_positive is not None:
+            return bool(difference.is_extended_positive)
         if node not in self.choices:
             self.choices[node] = bool(np.mean(self.atoms.values(difference) > 0) > 0.5)
         return self.choices[node]
 
+    def _larger_and_smaller(self, node: GraphNode, first: Expr, second: Expr) -> tuple[Expr, Expr]:
+        if self._is_positive(node, first - second):
+            return first, second
+        return second, first
+
     def _apply(self, node: GraphNode) -> Expr:
         name, operands = node.name, node.operands
         if name == "select_n" and len(operands) == 3:
-            return self(operands[2 if self(operands[0]) else 1])
+            condition, if_false, if_true = operands
+            if self(condition):
+                return self(if_true)
+            return self(if_false)
         if name == MARK:
             return self(operands[0])
         if name in _ALMOST_EVERYWHERE:
@@ -149,15 +152,18 @@ class _Reading:
         args = [self(operand) for operand in operands]
         if name in _ORDERINGS:
             return self._is_positive(node, _ORDERINGS[name] * (args[0] - args[1]))
-        if name in ("max", "min", "abs"):
-            first, second = args[0], -args[0] if name == "abs" else args[1]
-            return first if self._is_positive(node, first - second) == (name != "min") else second
+        if name == "max":
+            return self._larger_and_smaller(node, *args)[0]
+        if name == "min":
+            return self._larger_and_smaller(node, *args)[1]
+        if name == "abs":
+            return self._larger_and_smaller(node, args[0], -args[0])[0]
         if name in ("and", "or", "not"):
             return {"and": all(args), "or": any(args), "not": not args[0]}[name]
         if name in _SAME and not np.issubdtype(node.aval.dtype, np.integer):
-            return (
-                sympy.Integer(args[0]) if isinstance(args[0], bool) and node.aval.dtype != bool else args[0]
-            )
+            if isinstance(args[0], bool) and node.aval.dtype != bool:
+                return sympy.Integer(args[0])
+            return args[0]
         if name == "integer_pow":
             return self.atoms.power(args[0], sympy.Integer(node.params["y"]))
         if node.operation is not None and name == "custom_jvp_call":
@@ -165,7 +171,7 @@ class _Reading:
             name = inner.name
             if name not in ("logaddexp", "log_ndtr"):
                 if node not in self.inner:
-                    self.inner[node] = Graph(inner, inner.input_types)
+                    self.inner[node] = Graph(inner, list(map(plain_type, inner.input_types)))
                 return self.of(self.inner[node], args, node.index)
         if name not in self.rules:
             raise SpecificationError(
@@ -187,7 +193,7 @@ def trace(function: Callable[..., Any], symbols: Sequence[Expr], atoms: Atoms, r
     for branch in list(choices):
         flipped = {**choices, branch: not choices[branch]}
         other = _Reading(atoms, role, flipped, inner).of(graph, symbols)
-        if np.mean(np.isclose(atoms.values(other), expected, rtol=1e-7, atol=0)) < 0.6:
+        if np.mean(np.isclose(atoms.values(other), expected, rtol=_SAME_VALUE, atol=0)) < _MOST_PROBES:
             raise SpecificationError(
                 f"The {role} is piecewise (it has a where, max, min or abs whose sides differ), so no single "
                 f"formula describes it: derive each piece as a family of its own. {_REMEDY}"

@@ -24,15 +24,27 @@ _DATA = {
     "R_T": "R_{T}",
     "group": r"\mathit{group}",
 }
+_LONGEST_IN_FRACTION = 6  # operations in a bracket
 _WIDTH = 42  # in letters; what fits beside the left-hand side on a page of the article class
 
 
+def _with_operator(term: str) -> str:
+    if term.startswith("-"):
+        return f" - {term[1:].lstrip()}"
+    return f" + {term}"
+
+
 def _signed(terms: Sequence[str]) -> list[str]:
-    return [terms[0], *(f" - {t[1:].lstrip()}" if t.startswith("-") else f" + {t}" for t in terms[1:])]
+    return [terms[0], *map(_with_operator, terms[1:])]
 
 
 def text_of(line: Line) -> str:
     return "".join(_signed([to_text(term, line.name, ()) for term in line.terms]))
+
+
+def _goes_last(factor: Any) -> bool:
+    is_long_bracket = factor.is_Add and sympy.count_ops(factor) > _LONGEST_IN_FRACTION
+    return factor.func.__name__ == "sum" or is_long_bracket
 
 
 class _LatexPrinter(LatexPrinter):
@@ -45,41 +57,48 @@ class _LatexPrinter(LatexPrinter):
 
     def _print_log(self, expr: Any, exp: str | None = None) -> str:
         (argument,) = expr.args
-        inner = (
-            f"{{{self._print(argument)}}}" if argument.is_Atom else rf"\left({self._print(argument)}\right)"
-        )
-        return r"\ln" + f"^{{{exp}}}" * bool(exp) + f" {inner}"
+        name = r"\ln"
+        if exp:
+            name += f"^{{{exp}}}"
+        if argument.is_Atom:
+            return f"{name} {{{self._print(argument)}}}"
+        return rf"{name} \left({self._print(argument)}\right)"
 
     def _print_Function(self, expr: Any, exp: str | None = None) -> str:
         if expr.func.__name__ != "sum":
             return str(super()._print_Function(expr, exp))
-        inner = self._print(expr.args[0])
-        return rf"\sum{self.limits} " + (rf"\left({inner}\right)" if expr.args[0].is_Add else inner)
+        return rf"\sum{self.limits} {self._bracketed(expr.args[0])}"
 
     def _as_ordered_terms(self, expr: Any, order: Any = None) -> list[Any]:
         return positive_first(super()._as_ordered_terms(expr, order))
 
     def _print_Mul(self, expr: Any) -> str:
         """With a sum over the data last, and a long bracket outside any fraction, where a line can break."""
-        is_last = lambda f: f.func.__name__ == "sum" or (f.is_Add and sympy.count_ops(f) > 6)
-        last = [factor for factor in sympy.Mul.make_args(expr) if is_last(factor)]
+        last = [self._bracketed(factor) for factor in sympy.Mul.make_args(expr) if _goes_last(factor)]
         if not last:
             return str(super()._print_Mul(expr))
-        front = product(*(factor for factor in expr.args if not is_last(factor)))
-        text = "" if front == 1 else "-" if front == -1 else self._bracketed(front)
-        return " ".join([text, *map(self._bracketed, last)]).strip()
+        front = product(*(factor for factor in expr.args if not _goes_last(factor)))
+        if front == 1:
+            return " ".join(last)
+        if front == -1:
+            return " ".join(["-", *last])
+        return " ".join([self._bracketed(front), *last])
 
     def _bracketed(self, expr: Any) -> str:
-        return rf"\left({self._print(expr)}\right)" if expr.is_Add else str(self._print(expr))
+        if expr.is_Add:
+            return rf"\left({self._print(expr)}\right)"
+        return str(self._print(expr))
+
+
+def _letters(text: str) -> int:
+    return len(re.sub(r"[{} ]", "", re.sub(r"\\[a-zA-Z]+", "x", text)))
 
 
 def _width(text: str) -> float:
     """A rough count of letters: scripts are small, and a fraction stacks."""
     scripts = re.findall(r"[_^]\{([^{}]*)\}", text)
-    plain = lambda part: len(re.sub(r"[{} ]", "", re.sub(r"\\[a-zA-Z]+", "x", part)))
-    return (
-        plain(re.sub(r"[_^]\{[^{}]*\}|\\frac|\\bigl|\\bigr", "", text)) + 0.6 * sum(map(plain, scripts)) + 1
-    )
+    on_the_line = re.sub(r"[_^]\{[^{}]*\}|\\frac|\\bigl|\\bigr", "", text)
+    return _letters(on_the_line) + 0.6 * sum(map(_letters, scripts)) + 1
 
 
 def _pieces(term: str) -> list[str]:
@@ -94,7 +113,8 @@ def _pieces(term: str) -> list[str]:
             brackets.append((position, []))
         elif character == ")":
             start, signs = brackets.pop()
-            cuts += signs * (_width(term[start:position]) > _WIDTH / 3)
+            if _width(term[start:position]) > _WIDTH / 3:
+                cuts += signs
         elif brackets and not braces and term[position : position + 3] in (" + ", " - "):
             brackets[-1][1].append(position)
     return [term[start:end] for start, end in itertools.pairwise(sorted(cuts))]
@@ -111,15 +131,39 @@ def _rows(terms: Sequence[str]) -> list[str]:
     return rows
 
 
+def _name_of_part(line: Line, by: str) -> str:
+    """Such as u_{i,\\alpha}. A number after the letter is raised."""
+    letter, number = line.stem[0], line.stem[1:]
+    if number:
+        letter = f"{{{letter}^{{({number})}}}}"
+    subscript = ",".join(filter(None, [_PLACES.get(line.place, line.place), by]))
+    if subscript:
+        return f"{letter}_{{{subscript}}}"
+    return letter
+
+
 def _left_side(line: Line, letters: Sequence[str]) -> str:
     by = " ".join(letters[j] for j in line.index)
+    digits = line.name.partition("_")[2]
     if line.stem:
-        subscript = ",".join(filter(None, [_PLACES.get(line.place, line.place), by]))
-        stem = line.stem[0] + f"^{{({line.stem[1:]})}}" * (len(line.stem) > 1)
-        return (f"{{{stem}}}" if len(stem) > 1 else stem) + f"_{{{subscript}}}" * bool(subscript)
-    if len(line.index) < 2:
-        return rf"\frac{{\partial \ell}}{{\partial {by}}}" if by else r"\ell"
-    return ("I" if len(line.index) == 2 else r"\ell") + f"_{{{line.name.partition('_')[2]}}}"
+        return _name_of_part(line, by)
+    if not line.index:
+        return r"\ell"
+    if len(line.index) == 1:
+        return rf"\frac{{\partial \ell}}{{\partial {by}}}"
+    if len(line.index) == 2:
+        return f"I_{{{digits}}}"
+    return rf"\ell_{{{digits}}}"
+
+
+def _notation(lines: Sequence[Line], letters: Sequence[str], setting: Setting) -> str:
+    sentences = [f"The parameters are $({', '.join(letters)})$, and $I$ is the observed information."]
+    if any(len(line.index) > 2 and not line.stem for line in lines):
+        sentences.append(r"The digits on $\ell$ count its derivatives in each parameter.")
+    sentences.append("A parameter in a subscript marks a derivative.")
+    if setting.kind == "grouped":
+        sentences.append("Cell $j$ runs from $a_{j-1}$ to $a_j$, and terms at $a_0 = 0$ are limits.")
+    return " ".join(sentences)
 
 
 def latex_of(lines: Sequence[Line], setting: Setting) -> str:
@@ -128,18 +172,9 @@ def latex_of(lines: Sequence[Line], setting: Setting) -> str:
     names = _DATA | {line.name: _left_side(line, letters) for line in lines}
     limits = {"complete": "_{i=1}^{n}", "grouped": "_{j=1}^{k}"}.get(setting.kind, "_{i=1}^{r}")
     printer = _LatexPrinter(names, limits)
-    right = lambda line: _rows([printer.doprint(term).strip() for term in line.terms])
-    rows = [f"{names[line.name]} &= " + " \\\\\n  &\\quad".join(right(line)) for line in lines]
-    notation = f"The parameters are $({', '.join(letters)})$, and $I$ is the observed information. "
-    if any(len(line.index) > 2 and not line.stem for line in lines):
-        notation += r"The digits on $\ell$ count its derivatives in each parameter. "
-    notation += "A parameter in a subscript marks a derivative."
-    notation += " Cell $j$ runs from $a_{j-1}$ to $a_j$, and terms at $a_0 = 0$ are limits." * (
-        setting.kind == "grouped"
-    )
-    return (
-        "\n".join(
-            [notation, r"{\allowdisplaybreaks", r"\begin{align*}", " \\\\\n".join(rows), r"\end{align*}}"]
-        )
-        + "\n"
-    )
+    equations = []
+    for line in lines:
+        rows = _rows([printer.doprint(term).strip() for term in line.terms])
+        equations.append(f"{names[line.name]} &= " + " \\\\\n  &\\quad".join(rows))
+    environment = [r"{\allowdisplaybreaks", r"\begin{align*}", " \\\\\n".join(equations), r"\end{align*}}"]
+    return "\n".join([_notation(lines, letters, setting), *environment, ""])
