@@ -86,7 +86,7 @@ class _Outline(NamedTuple):
         return self.peak + self.width * (grown - 1 / grown) / 2, self.width * (grown + 1 / grown) / 2
 
 
-class _Rule(NamedTuple):
+class _PanelNodes(NamedTuple):
     """The nodes of the panels, in log time."""
 
     nodes: Array
@@ -127,11 +127,11 @@ def _outline(density: Curve, tilt: Callable[[Array, Array], Array]) -> _Outline:
     return _Outline(ladder, mass_tails, mass_top, tails, top, peak, width, breaks)
 
 
-def _rule_of(panels: Panels, outline: _Outline) -> _Rule:
+def _rule_of(panels: Panels, outline: _Outline) -> _PanelNodes:
     spacings = weights_in(panels.bounds).ravel()
     nodes, stretch = outline.stretched(nodes_in(panels.bounds).ravel())
     logs = jnp.where(spacings[None] > 0, panels.notes.reshape(2, -1), -jnp.inf)
-    return _Rule(nodes, spacings, stretch, logs)
+    return _PanelNodes(nodes, spacings, stretch, logs)
 
 
 def _beyond(tails: Tails, top: Array) -> _Continuation:
@@ -141,7 +141,7 @@ def _beyond(tails: Tails, top: Array) -> _Continuation:
     return _Continuation(matters, integral.sum(), error.sum())
 
 
-def _cut_short(rule: _Rule, outline: _Outline) -> tuple[Array, Array]:
+def _cut_short(rule: _PanelNodes, outline: _Outline) -> tuple[Array, Array]:
     """Whether the mass, and the integrand, still matter where the density's formula gives out.
 
     Near the peak that is the end of the support, for which the mass vouches. Elsewhere it is an overflow.
@@ -156,7 +156,7 @@ def _cut_short(rule: _Rule, outline: _Outline) -> tuple[Array, Array]:
 
 
 def _nodes_values_and_weights(
-    log_integrand: Curve, rule: _Rule, outline: _Outline, continues: Array
+    log_integrand: Curve, rule: _PanelNodes, outline: _Outline, continues: Array
 ) -> tuple[Array, Array, Array]:
     """The rule once more, for an integrand that can be differentiated.
 

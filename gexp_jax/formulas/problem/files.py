@@ -8,13 +8,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from gexp_jax.bundled_examples import example_or_path
+from gexp_jax.bundled_examples import example_or_path, examples
 from gexp_jax.data.reading.text import read_toml
 from gexp_jax.errors import SpecificationError, suggest
 from gexp_jax.families.catalogue import BY_NAME
 from gexp_jax.families.family import Family
 from gexp_jax.formulas.problem.setting import Setting, make_setting
-from gexp_jax.bundled_examples import examples
 
 _KEYS = [*(key for key in inspect.signature(make_setting).parameters if key != "folder"), "at", "formulas"]
 

@@ -1,7 +1,7 @@
 """The compiled pieces of the true values. Test points are data, so each compiles once for a family."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -27,7 +27,6 @@ from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler import derivatives
 from gexp_jax.numerics.compiler.compilation import compiled
 from gexp_jax.numerics.compiler.derivatives import Expansion
-from collections.abc import Sequence
 
 _LOGARITHMS = {"pdf": "logpdf", "cdf": "logcdf", "survival": "logsf", "hazard": "log_hazard"}
 
@@ -133,7 +132,9 @@ def _function_of_target(need: Any, target: Array) -> Array:
 
 
 @compiled("loss")
-def bayes_estimate(value: Array, shift: Array, spread: Array, constants: Sequence[Array], *, loss: str) -> Array:
+def bayes_estimate(
+    value: Array, shift: Array, spread: Array, constants: Sequence[Array], *, loss: str
+) -> Array:
     """A loss's estimate of g, given that E[h(g)] is approximated by h + shift h' + spread h''."""
 
     def at_point(g: Array, first: Array, second: Array, constant: Sequence[Array]) -> Array:

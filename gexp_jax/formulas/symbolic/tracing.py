@@ -11,10 +11,10 @@ import sympy
 
 from gexp_jax.errors import SpecificationError
 from gexp_jax.formulas.symbolic.atoms import Atoms, Expr
+from gexp_jax.numerics.adapter.traces import plain_type
 from gexp_jax.numerics.compiler.graph import Graph, GraphNode
 from gexp_jax.numerics.marks import MARK
 from gexp_jax.numerics.special import NEGLIGIBLE_LOG
-from gexp_jax.numerics.adapter.traces import plain_type
 
 _REMEDY = "`verify` can still check formulas for this family."
 _SAME = ("convert_element_type", "copy", "copy_p", "real", "reduce_precision")
