@@ -28,6 +28,9 @@ _SHIFTED = 1.0  # in units
 _STEEPEST_MONOTONE = (
     3.0  # a cubic that starts more steeply than 3 chords overshoots (Fritsch and Carlson 1980)
 )
+_WIDEST_GAP = 3.0  # in units, between neighbours
+_WIDEST_GAP_FAR_OUT = 0.75  # or this share of their distance from the first peak
+_RISE_MARGIN = 1.2  # times the rise that a ridge seems to have before it
 _SAME_BRANCH = 0.95  # the cosine between a tangent and the way to a station on the same ridge
 _OVERSHOOT_MARGIN = (
     3.0  # a profile may pass the higher of two stations by so many times what their cubic does
@@ -84,7 +87,10 @@ def _with_peak(stations: _Stations, peak: Spot) -> _Stations:
 
 
 def _next_uphill(stations: _Stations, others: _Stations, box: Box) -> _Stations:
-    """For each station, the nearest of the others on the side to which its profile rises."""
+    """For each station, the nearest of the others on the side to which its profile rises.
+
+    If there is none, it is the first of the others.
+    """
     xp = array_module(stations)
     gaps = others.u[:, :, None] - stations.u[:, None]
     is_uphill = (dot(stations.slope, gaps) > 0) & xp.isfinite(others.height)[:, None]
@@ -111,18 +117,33 @@ def _is_along(tangent: Points, gap: Points, units: Points) -> Flags:
     return dot(tangent, gap) ** 2 >= _SAME_BRANCH**2 * dot(tangent, tangent) * dot(gap, gap)
 
 
-def _hides_no_rival(stations: _Stations, first: Spot, box: Box) -> Flags:
+def _are_neighbours(stations: _Stations, uphill: _Stations, first: Spot, box: Box) -> Flags:
+    """Whether two stations are on one ridge, and so near that a cubic describes the profile between them."""
+    xp, units, gap = array_module(stations), box.units(stations.u), uphill.u - stations.u
+    from_peak = largest(xp.abs(stations.u - first.u[:, None]) / units)
+    is_near = largest(xp.abs(gap) / units) < xp.maximum(_WIDEST_GAP, _WIDEST_GAP_FAR_OUT * from_peak)
+    return is_near & _is_along(stations.tangent, gap, units) & _is_along(uphill.tangent, gap, units)
+
+
+def _hides_no_rival(stations: _Stations, uphill: _Stations, first: Spot, box: Box) -> Flags:
     """Whether the profile has no room for a higher peak between a station and the next one uphill."""
-    xp, uphill = array_module(stations), _next_uphill(stations, _with_peak(stations, first), box)
+    xp = array_module(stations)
     gap, rise = uphill.u - stations.u, uphill.height - stations.height
     first_slope, last_slope = dot(stations.slope, gap), dot(uphill.slope, gap)
-    higher_end = xp.maximum(rise, 0)
-    overshoot = _top_of_cubic(rise, first_slope, last_slope) - higher_end
     is_monotone = (first_slope <= _STEEPEST_MONOTONE * rise) & (last_slope >= 0)
-    stays_below = stations.height + higher_end + _OVERSHOOT_MARGIN * xp.maximum(overshoot, 0) < first.value
-    units = box.units(stations.u)
-    is_same_branch = _is_along(stations.tangent, gap, units) & _is_along(uphill.tangent, gap, units)
-    return (first_slope > 0) & is_same_branch & (is_monotone | (stays_below & (uphill.height < first.value)))
+    overshoot = xp.maximum(_top_of_cubic(rise, first_slope, last_slope) - xp.maximum(rise, 0), 0)
+    stays_below = xp.maximum(stations.height, uphill.height) + _OVERSHOOT_MARGIN * overshoot < first.value
+    return (first_slope > 0) & _are_neighbours(stations, uphill, first, box) & (is_monotone | stays_below)
+
+
+def _may_rise_above(stations: _Stations, uphill: _Stations, first: Spot) -> Flags:
+    """Whether the last station of a ridge that is still rising points to a limit above the first peak.
+
+    The slowest ridges near their limit like 1 / distance, and so have slope times distance yet to rise.
+    """
+    is_last = ~(dot(stations.slope, uphill.u - stations.u) > 0)
+    remaining = dot(stations.slope, stations.u - first.u[:, None])
+    return is_last & (remaining > 0) & (stations.height + _RISE_MARGIN * remaining > first.value)
 
 
 def _is_left_close(ends: Ascent, first: Spot) -> Flags:
@@ -145,11 +166,14 @@ def best_rival(driver: Driver, starts: Points, first: Spot) -> Rival:
     profile = _rough_climbs(driver, Ascent.at(later, 2, _ITERATIONS, held).stopped(is_missing), first)
 
     is_low = profile.converged & (profile.value < first.value - _LOW_PROFILE)
-    is_let_go = ~is_missing & ~is_low & ~_hides_no_rival(_stations_at(profile, box), first, box)
+    stations = _stations_at(profile, box)
+    uphill = _next_uphill(stations, _with_peak(stations, first), box)
+    is_let_go = ~is_missing & ~is_low & ~_hides_no_rival(stations, uphill, first, box)
     ends = _rough_climbs(driver, Ascent.at(profile.u, 2, _ITERATIONS).stopped(~is_let_go), first)
 
     # A failure matters only if this sample's peak has moved towards that start.
     shift = (first.u[:, None] - usual) / box.units(usual)
     is_towards = (held * xp.sign(away) * shift).sum(0) > _SHIFTED
     is_doubtful = is_let_go & (_is_left_close(ends, first) | (_has_failed(ends, first) & is_towards))
+    is_doubtful |= _may_rise_above(stations, uphill, first)
     return Rival(highest(Spot(ends.u, ends.value)), is_doubtful.any(0))

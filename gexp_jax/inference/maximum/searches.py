@@ -99,7 +99,10 @@ def from_starts(driver: Driver, starts: Float[Array, "d starts replicates"], ord
 
     def search_further(part: Driver, old: Optimum, usual: Array, first_end: Array) -> Optimum:
         summit = search_on(part, usual.T, part.xp.stack([first_end.T, old.u.T], 1))
-        return with_best_peak(_at_summit(part, usual.T, summit, order), old)
+        found = _at_summit(part, usual.T, summit, order)
+        # Rounding can bar a climb's end to the next climb. The referee then has the last word on it.
+        is_lower = found.value < old.value - SAME_HEIGHT
+        return with_best_peak(with_best_peak(choose(is_lower, old, found), found), old)
 
     usual = starts[:, 0]
     best = first = one_climb(driver, usual, order, _BROAD)
