@@ -26,7 +26,7 @@ from gexp_jax.inference.maximum.searches import at_point
 from gexp_jax.inference.maximum.verdict import MaximumReferee
 from gexp_jax.numerics.arrays import Array, Flags
 from gexp_jax.numerics.linalg import Factorisation, diagonal, largest
-from gexp_jax.numerics.pytree import host
+from gexp_jax.numerics.pytree import array_module, host
 
 _COLLINEAR = 20.0  # as a variance inflation factor
 _ROUTINE_WORK = 1e6  # in microseconds; a larger fit goes to the referee only if it is doubtful
@@ -166,4 +166,4 @@ def certified(driver: Driver, optimum: Optimum, order: int) -> Optimum:
 
 def wants_referee(optimum: Optimum) -> Flags:
     """For an optimum that was found under `jit`, the replicates that the referee might mend."""
-    return (optimum.code == status.NOT_CONVERGED) | (optimum.rounding != Rounding.BOUNDED)
+    return array_module(optimum).not_equal(optimum.rounding, Rounding.BOUNDED)

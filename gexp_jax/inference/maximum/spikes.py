@@ -22,6 +22,7 @@ from gexp_jax.inference.maximum.objective import Objective
 from gexp_jax.inference.maximum.optimum import Spike
 from gexp_jax.model.sample_likelihood import SampleLikelihood
 from gexp_jax.model.terms import terms_of
+from gexp_jax.numerics import devices
 from gexp_jax.numerics.adapter.trace_state import is_eager, untraced
 from gexp_jax.numerics.arrays import Codes, Flags
 from gexp_jax.numerics.pytree import array_module, host, is_traced
@@ -75,7 +76,7 @@ def _can_spike(structure: Any, fixed: tuple[float, ...], side: Spike, layout: La
     family = jax.tree.unflatten(structure, [np.asarray(value) for value in fixed])
     batched = len(layout[0].shape) > 1
     trial = SampleLikelihood(family, Sample.of_rows(_trial_rows(family, side, layout)), family.space, batched)
-    with untraced():
+    with untraced(), devices.on_host_cpu():
         params = trial.params(list(_highest_point(trial)))
     before, at, after = tabulate(family.definition, params, "density", np.array([-_BESIDE, 0, _BESIDE]))
     return bool(at > np.fmax(before, after) + _SPIKE_HEIGHT)

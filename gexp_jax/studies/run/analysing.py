@@ -56,6 +56,10 @@ class _SearchKey(NamedTuple):
 _USUAL_SEARCH = _SearchKey("auto", repr(None))
 
 
+def search_key(chosen: ChosenMethod) -> _SearchKey:
+    return _SearchKey(chosen.search, repr(chosen.options.get("start")))
+
+
 class Analysed(NamedTuple):
     columns: Columns
     fits: list[Fit]  # by any criterion
@@ -148,7 +152,7 @@ def analysed(procedure: Procedure, analyses: Sequence[Analysis], replicates: Rep
         analyses, key=_is_mle
     ):  # the MLE goes last, since another method may bring it along
         chosen = analysis.chosen
-        search = _SearchKey(chosen.search, repr(chosen.options.get("start")))
+        search = search_key(chosen)
         with under(f"methods: {chosen.label}"), following(analysis.lender):
             result = _result(procedure, analysis, replicates, likelihood_fits.get(search))
             if chosen.method.fit_in:

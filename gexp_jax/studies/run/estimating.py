@@ -22,7 +22,7 @@ from gexp_jax.studies.design.estimators import ChosenMethod
 from gexp_jax.studies.design.procedure import Procedure
 from gexp_jax.studies.run.analysing import Analysis, Replicates, analysed
 from gexp_jax.studies.run.columns import Columns
-from gexp_jax.studies.run.on_accelerator import fits_in_one_program, in_one_program
+from gexp_jax.studies.run.on_accelerator import estimates_on_device, fits_in_one_program
 from gexp_jax.studies.run.planning import Plan
 from gexp_jax.studies.run.searching import lesson_of
 
@@ -65,7 +65,7 @@ def _chunk(procedure: Procedure, cell: Cell, plan: Plan, indices: np.ndarray) ->
     columns = _truth_columns(procedure, cell, batch, params, indices)
     remaining = list(procedure.analyses())
     if plan.is_for_accelerator:
-        columns |= in_one_program(procedure, cell, plan, batch, drawn, indices)
+        columns |= estimates_on_device(procedure, cell, plan, batch, drawn, indices)
         remaining = [pair for pair in remaining if not fits_in_one_program(procedure, pair[0])]
     analyses = [_analysis(procedure, cell, plan, *pair, indices) for pair in remaining]
     found = analysed(procedure, analyses, Replicates(batch, params, indices))

@@ -1,10 +1,11 @@
-"""Fits a chunk of replicates in one compiled program, so that an accelerator never waits for the host.
+"""Fits a chunk in one compiled program for each search, so that an accelerator never waits for the host.
 
 The samples and their estimates stay on the device. The host learns only which replicates want the referee,
 which cannot run there. It draws those again, fits them on the CPU, and sends their estimates over.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from gexp_jax.errors import AccuracyWarning
 from gexp_jax.families.family import Family
 from gexp_jax.inference.maximum.certification import wants_referee
 from gexp_jax.inference.maximum.kernels import power_of_two
+from gexp_jax.inference.maximum.per_replicate import rows_of
 from gexp_jax.inference.maximum.pilot import Lesson
 from gexp_jax.numerics import devices
 from gexp_jax.numerics.arrays import Array, Flags, Real
@@ -24,7 +26,7 @@ from gexp_jax.studies.design import drawing
 from gexp_jax.studies.design.cells import Cell
 from gexp_jax.studies.design.estimators import ChosenMethod
 from gexp_jax.studies.design.procedure import Procedure
-from gexp_jax.studies.run.analysing import Analysis, Replicates, analysed
+from gexp_jax.studies.run.analysing import Analysis, Replicates, analysed, search_key
 from gexp_jax.studies.run.columns import Columns
 from gexp_jax.studies.run.planning import Plan
 from gexp_jax.studies.run.searching import lesson_of
@@ -44,35 +46,48 @@ def fits_in_one_program(procedure: Procedure, chosen: ChosenMethod) -> bool:
     return is_listed and chosen.options.get("kind") != "percentile"
 
 
-def _analyses(procedure: Procedure, lessons: Sequence[Lesson | None]) -> list[Analysis]:
-    pairs = [pair for pair in procedure.analyses() if fits_in_one_program(procedure, pair[0])]
-    return [Analysis(*pair, lesson) for pair, lesson in zip(pairs, lessons, strict=True)]
+class _SharedSearch(NamedTuple):
+    """Analyses that rest on one fit, by their places in `Procedure.analyses`."""
+
+    procedure: Procedure
+    places: tuple[int, ...]
+
+    def analyses(self, lesson: Lesson | None) -> list[Analysis]:
+        pairs = list(self.procedure.analyses())
+        return [Analysis(*pairs[place], lesson) for place in self.places]
+
+    def lesson(self, cell: Cell, plan: Plan) -> Lesson | None:
+        """It must be learned before the program is traced."""
+        chosen, prior = list(self.procedure.analyses())[self.places[0]]
+        if not chosen.has_pilot(self.procedure.family):
+            return None
+        lesson = lesson_of(self.procedure, cell, plan, chosen, prior)
+        if lesson is None:
+            return None
+        return lesson.in_fixed_shape()
 
 
-def _lessons(procedure: Procedure, cell: Cell, plan: Plan) -> list[Lesson | None]:
-    """For each analysis of the one program. They must be learned before it is traced."""
-    lessons = []
-    for chosen, prior in procedure.analyses():
+def _shared_searches(procedure: Procedure) -> list[_SharedSearch]:
+    places: dict[Hashable, list[int]] = {}
+    for place, (chosen, _) in enumerate(procedure.analyses()):
         if not fits_in_one_program(procedure, chosen):
             continue
-        lesson = None
-        if chosen.has_pilot(procedure.family):
-            lesson = lesson_of(procedure, cell, plan, chosen, prior)
-        if lesson is not None:
-            lesson = lesson.in_fixed_shape()
-        lessons.append(lesson)
-    return lessons
+        if chosen.method.fit_in:
+            places.setdefault(search_key(chosen), []).append(place)
+        else:
+            places[place] = [place]
+    return [_SharedSearch(procedure, tuple(of_search)) for of_search in places.values()]
 
 
-@compiled("procedure")
+@compiled("search")
 def _one_program(
-    batch: Batch, truth: Mapping[str, Real], lessons: list[Lesson | None], *, procedure: Procedure
+    batch: Batch, truth: Mapping[str, Real], lesson: Lesson | None, *, search: _SharedSearch
 ) -> tuple[Columns, Flags]:
     """The estimates, and the replicates that want the referee."""
-    found = analysed(
-        procedure, _analyses(procedure, lessons), Replicates(batch, truth, np.arange(len(batch)))
-    )
-    return found.columns, jnp.stack([wants_referee(fit.optimum) for fit in found.fits]).any(0)
+    replicates = Replicates(batch, truth, np.arange(len(batch)))
+    found = analysed(search.procedure, search.analyses(lesson), replicates)
+    (fit,) = found.fits
+    return found.columns, wants_referee(fit.optimum)
 
 
 @compiled(light=always)
@@ -86,13 +101,14 @@ def _with_rows(columns: Columns, rows: Array, replacements: Columns) -> tuple[Co
     return after, before
 
 
-def _on_cpu(
-    procedure: Procedure, cell: Cell, plan: Plan, lessons: Sequence[Lesson | None], indices: np.ndarray
-) -> Columns:
+def _on_cpu(search: _SharedSearch, cell: Cell, plan: Plan, indices: np.ndarray, padded_to: int) -> Columns:
+    """The estimates of these replicates, repeated to fill the length. The copies are not fitted."""
+    analyses = search.analyses(search.lesson(cell, plan))
     with devices.on_host_cpu():
-        batch, drawn = drawing.draw(procedure, cell, indices, plan.layout)
-        replicates = Replicates(batch, {**cell.truth, **drawn}, indices)
-        return host(analysed(procedure, _analyses(procedure, lessons), replicates).columns)
+        batch, drawn = drawing.draw(search.procedure, cell, np.resize(indices, padded_to), plan.layout)
+        data, drawn = rows_of(host((batch.data, drawn)), slice(len(indices)))
+        found = analysed(search.procedure, analyses, Replicates(Batch(data), {**cell.truth, **drawn}, indices))
+        return {name: np.resize(values, padded_to) for name, values in found.columns.items()}
 
 
 def _warn_of_disagreement(cell: Cell, on_device: Columns, on_cpu: Columns, is_spot_check: np.ndarray) -> None:
@@ -113,25 +129,30 @@ def _warn_of_disagreement(cell: Cell, on_device: Columns, on_cpu: Columns, is_sp
             return
 
 
-def in_one_program(
-    procedure: Procedure,
-    cell: Cell,
-    plan: Plan,
-    batch: Batch,
-    drawn: Mapping[str, Array],
-    indices: np.ndarray,
+def _refereed(
+    search: _SharedSearch, cell: Cell, plan: Plan, columns: Columns, is_doubtful: np.ndarray, indices: np.ndarray
 ) -> Columns:
-    """The estimates of the methods that fit in one program, on the device."""
-    lessons = _lessons(procedure, cell, plan)
-    if not lessons:
-        return {}
-    columns, is_doubtful = _one_program(batch, {**cell.truth, **drawn}, lessons, procedure=procedure)
-    is_doubtful = np.asarray(is_doubtful)
+    """With the CPU's estimates for the doubtful replicates, and for any spot check."""
     rows = np.flatnonzero(is_doubtful | (indices % _SPOT_CHECK_EVERY == 0))
     if not len(rows):
         return columns
-    rows = np.resize(rows, power_of_two(max(len(rows), _FEWEST_REDONE)))
-    on_cpu = _on_cpu(procedure, cell, plan, lessons, indices[rows])
-    columns, on_device = _with_rows(columns, rows, on_cpu)
-    _warn_of_disagreement(cell, host(on_device), on_cpu, ~is_doubtful[rows])
+    padded_rows = np.resize(rows, power_of_two(max(len(rows), _FEWEST_REDONE)))
+    on_cpu = _on_cpu(search, cell, plan, indices[rows], padded_to=len(padded_rows))
+    columns, on_device = _with_rows(columns, padded_rows, on_cpu)
+    _warn_of_disagreement(cell, host(on_device), on_cpu, ~is_doubtful[padded_rows])
+    return columns
+
+
+def estimates_on_device(
+    procedure: Procedure, cell: Cell, plan: Plan, batch: Batch, drawn: Mapping[str, Array], indices: np.ndarray
+) -> Columns:
+    """Of the methods that fit in one program. All are started before the host waits for the first."""
+    truth = {**cell.truth, **drawn}
+    started = {
+        search: _one_program(batch, truth, search.lesson(cell, plan), search=search)
+        for search in _shared_searches(procedure)
+    }
+    columns: Columns = {}
+    for search, (of_search, is_doubtful) in started.items():
+        columns |= _refereed(search, cell, plan, of_search, np.asarray(is_doubtful), indices)
     return columns
