@@ -19,6 +19,7 @@ from typing import Any
 from harness import Row, agree, run
 
 import gexp_jax as gx
+from gexp_jax.studies.run import searching
 
 MOST_BYTES = 1000  # for a replicate
 
@@ -56,7 +57,8 @@ def counts_of(design: dict[str, Any]) -> dict[str, Any]:
     meter.install()
     study = gx.Design(**design)
     gx.study(study, workers=1, progress=False)
-    study, meter.counts = gx.Design(**design), Counts()
+    searching._learning.clear()  # the pilots are part of the work
+    meter.counts = Counts()
     start = time.process_time()
     result = gx.study(study, workers=1, progress=False)
     seconds, counts = time.process_time() - start, dataclasses.asdict(meter.counts)

@@ -27,6 +27,7 @@ from jax._src import array, pjit
 from jax._src.interpreters import partial_eval, pxla
 from jax.extend.core import Literal
 
+from gexp_jax.numerics import devices
 from gexp_jax.numerics.compiler import compilation
 
 FUNCTION_COST = 20
@@ -166,6 +167,7 @@ class Meter:
     """Adds to `counts` all that this process does with JAX. The work must be on one thread at a time."""
 
     def __init__(self) -> None:
+        self._is_forced = not devices.on_cpu()
         self.counts = Counts()
         self._device_is_busy = False
         self._already_read: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
@@ -178,6 +180,10 @@ class Meter:
         if self.counts.bytes_read != 80 or self.counts.bytes_sent < 80:
             raise SystemExit(f"This JAX moves arrays in a way that is not counted: {self.counts}.")
 
+    def _is_left_to_the_host(self) -> bool:
+        """A study on an accelerator runs its small jobs on the CPU. Those move nothing, and are host work."""
+        return self._is_forced and devices.on_cpu()
+
     def _watch_reading(self) -> None:
         # NumPy reads a CPU's arrays straight from their memory. Without this slot it must ask, as on a GPU.
         words = ctypes.cast(id(array.ArrayImpl), ctypes.POINTER(ctypes.c_void_p))
@@ -185,7 +191,8 @@ class Meter:
         self._value_of = array.ArrayImpl._value.fget
 
         def read(values: Any) -> np.ndarray:
-            if id(values) not in self._already_read:  # JAX keeps the host's copy
+            is_copied = id(values) in self._already_read  # JAX keeps the host's copy
+            if not is_copied and not self._is_left_to_the_host():
                 self._already_read[id(values)] = values
                 self.counts.bytes_read += values.nbytes
                 self.counts.waits += self._device_is_busy
@@ -199,7 +206,8 @@ class Meter:
         put = pxla.batched_device_put
 
         def counted_put(aval: Any, sharding: Any, values: Any, *others: Any, **options: Any) -> Any:
-            self.counts.bytes_sent += _bytes_on_host(values)
+            if not self._is_left_to_the_host():
+                self.counts.bytes_sent += _bytes_on_host(values)
             return put(aval, sharding, values, *others, **options)
 
         pxla.batched_device_put = counted_put
@@ -225,8 +233,10 @@ class Meter:
     def _launch(self, program: Any, arguments: list[Any]) -> list[Any]:
         start, sent = time.process_time(), self.counts.bytes_sent + _bytes_on_host(arguments)
         results, arithmetic = jax.block_until_ready(program(*arguments))
-        self.counts.bytes_sent = sent
         self.counts.arithmetic += float(self._value_of(arithmetic))
+        if self._is_left_to_the_host():
+            return results
+        self.counts.bytes_sent = sent
         self.counts.launches += 1
         self.counts.device_seconds += time.process_time() - start
         self._device_is_busy = True

@@ -73,6 +73,12 @@ def _summit_after(top: Ascent, walks: ProfileWalk, peak: Spot, box: Box) -> Summ
     )
 
 
+def _is_below_ridge(summit: Summit, earlier: Summit, box: Box) -> Flags:
+    """The walks from a hill that was climbed later need not find their way back to a higher ridge."""
+    is_lower = summit.value < earlier.value - _LEVEL * same_height(earlier.value, box)
+    return is_lower & earlier.runaway.any((0, 1))
+
+
 class Landmarks(NamedTuple):
     """What a cycle has seen. Each has an axis before the replicates, and the height -inf where it is void."""
 
@@ -150,7 +156,8 @@ class _Cycles:
         peak = highest(peaks)
         peak = peak.where(peak.value > before.peak.value, before.peak)
         after = _summit_after(top, walks, peak, box)
-        summit = jax.tree.map(functools.partial(xp.where, is_walking), after, before)._replace(peak=peak)
+        is_taken = is_walking & ~((now.cycle > 0) & _is_below_ridge(after, before, box))
+        summit = jax.tree.map(functools.partial(xp.where, is_taken), after, before)._replace(peak=peak)
         starts = _next_starts(top, walks, pinned, now.cycle, box)
         return _Progress(starts, summit, is_walking & starts.is_used.any(0), now.cycle + 1)
 
