@@ -22,12 +22,18 @@ _BAYES = {
 WORKLOADS: dict[str, dict[str, Any]] = {
     "GE, MLE and Lindley": {**_GE, "n": 50, "methods": ["mle", "lindley"], "replicates": 2**18},
     "censored EW, MLE": {
-        **{"family": "ew", "truth": {"alpha": 2.0, "beta": 1.5, "lam": 1.0}, "n": 100},
-        **{"scheme": {"kind": "type2", "r": 80}, "replicates": 2**14},
+        "family": "ew",
+        "truth": {"alpha": 2.0, "beta": 1.5, "lam": 1.0},
+        "n": 100,
+        "scheme": {"kind": "type2", "r": 80},
+        "replicates": 2**14,
     },
     "censored GE, quadrature": {**_BAYES, "methods": "quadrature", "replicates": 1024},
     "censored GE, Metropolis": {**_BAYES, "methods": {"name": "metropolis", "chains": 2}, "replicates": 1024},
 }
+
+# In Monte Carlo errors. The samples are the same, but rounding may change a status or a chain.
+_LARGEST_GAP = 0.25
 
 
 class DeviceRow(NamedTuple):
@@ -41,8 +47,7 @@ class DeviceRow(NamedTuple):
 
     @property
     def agrees(self) -> bool:
-        """The samples are the same, so only rounding, which may tip a verdict or a chain, can differ."""
-        return self.gap < 0.25
+        return self.gap < _LARGEST_GAP
 
 
 def _timed(device: Any, design: dict[str, Any]) -> tuple[float, StudyResult]:
@@ -53,16 +58,20 @@ def _timed(device: Any, design: dict[str, Any]) -> tuple[float, StudyResult]:
         return time.perf_counter() - start, result
 
 
+def _largest_gap(on_cpu: StudyResult, on_device: StudyResult) -> float:
+    gaps = [
+        abs(found[measure] - expected[measure]) / expected[f"{measure}_mcse"]
+        for expected, found in zip(on_cpu.rows, on_device.rows)
+        for measure in ("median", "median_abs_error")
+    ]
+    return float(np.max(gaps))
+
+
 def compare_with_cpu(device: Any, replicates: int | None = None) -> Iterator[DeviceRow]:
     """Runs each workload twice on the first CPU device and twice on this one, and times the second runs."""
     for name, design in each("devices", list(WORKLOADS.items()), "studies"):
-        design = {**design, "replicates": replicates or design["replicates"]}
-        (cpu_seconds, expected), (seconds, found) = (
-            _timed(own, design) for own in (jax.devices("cpu")[0], device)
-        )
-        gaps = [
-            abs(theirs[key] - ours[key]) / ours[f"{key}_mcse"]
-            for ours, theirs in zip(expected.rows, found.rows)
-            for key in ("median", "median_abs_error")
-        ]
-        yield DeviceRow(name, design["replicates"], cpu_seconds, seconds, float(np.max(gaps)))
+        if replicates:
+            design = {**design, "replicates": replicates}
+        cpu_seconds, on_cpu = _timed(jax.devices("cpu")[0], design)
+        seconds, on_device = _timed(device, design)
+        yield DeviceRow(name, design["replicates"], cpu_seconds, seconds, _largest_gap(on_cpu, on_device))

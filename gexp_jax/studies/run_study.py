@@ -18,13 +18,19 @@ from gexp_jax.studies.summary.study_result import StudyResult
 MAX_BLOCK = 2**22
 
 
+def _names_a_file(first: object) -> bool:
+    if isinstance(first, str):
+        return not is_written_out(first)
+    return isinstance(first, os.PathLike)
+
+
 def _design_of(first: Any, keys: dict[str, Any]) -> Design:
+    """From the first argument of `study` and its keywords."""
     if isinstance(first, Design):
         if keys:
             raise SpecificationError(f"A Design is complete: give {', '.join(keys)} when you build it.")
         return first
-    names_a_family = isinstance(first, str) and is_written_out(first)
-    if isinstance(first, str | os.PathLike) and not names_a_family:
+    if _names_a_file(first):
         return Design.from_file(first, **keys)
     if isinstance(first, dict):
         keys = {**first, **keys}
@@ -49,22 +55,22 @@ def study(
 ) -> StudyResult:
     """Runs a simulation study.
 
-    None of `out`, `workers`, `client` and `block` changes a draw.
+    The simulated data do not depend on `out`, `workers`, `client` or `block`.
 
     Parameters
     ----------
     design : Design, path, str or Family
         A design; a study file, or the name of a bundled one; or a family.
     out : path, optional
-        A directory that stores every estimate, and from which the same call resumes.
+        A directory in which to store every estimate. If the study is interrupted, the same call resumes it.
     workers : int, optional
         The number of threads; by default one for each core.
     client : Dask Client or str, optional
         A cluster to run on, or its scheduler's address.
     block : int, optional
-        How many replicates make one task and one stored part.
+        How many replicates are computed together, and stored in one file.
     progress : bool, optional
-        By default it is shown in a terminal or a notebook.
+        Whether to show progress. By default it is shown in a terminal or a notebook.
     **keys
         The arguments of `Design`. With a file, they replace the file's keys.
 
@@ -79,9 +85,12 @@ def study(
     [0.39, 0.16]
     """
     chosen = _design_of(design, keys)
-    size = None if block is None else whole_number(block, "block", most=MAX_BLOCK)
+    if block is not None:
+        block = whole_number(block, "block", most=MAX_BLOCK)
+    store = None
     if out is not None:
-        chosen = with_stored_labels(chosen, Store(out).read_manifest())
+        store = Store(out)
+        chosen = with_stored_labels(chosen, store.read_manifest())
     with connect(chosen.procedure, workers, client) as executor:
-        plans = plan(chosen.procedure, chosen.cells, chosen.replicates, size, executor.device)
-        return Run(chosen, plans, executor, None if out is None else Store(out)).execute(progress)
+        plans = plan(chosen.procedure, chosen.cells, chosen.replicates, block, executor.device)
+        return Run(chosen, plans, executor, store).execute(progress)

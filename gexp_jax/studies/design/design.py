@@ -1,35 +1,28 @@
 """`Design`: what a study simulates and what it estimates, checked before anything is computed."""
 
-import functools
 import inspect
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
 from gexp_jax.bundled_examples import example_or_path
-from gexp_jax.data.batch import Batch
 from gexp_jax.data.reading.text import PathLike, name_of, read_toml
-from gexp_jax.data.sample import Sample
-from gexp_jax.data.schemes.scheme import endless_test
 from gexp_jax.errors import SpecificationError, suggest
-from gexp_jax.families.catalogue import BY_NAME, SignedGompertz
-from gexp_jax.families.family import Family, drawable
+from gexp_jax.families.catalogue import BY_NAME
+from gexp_jax.families.family import Family
 from gexp_jax.families.lookup import find_family, named_after
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.results import Tabular
-from gexp_jax.model.density import bind_prior
 from gexp_jax.model.model import Model
 from gexp_jax.model.regression.regression_model import with_formulas
 from gexp_jax.model.regression.simulation import for_covariates
 from gexp_jax.numerics.arguments import PROBABILITY, one_of, plain_number, whole_number
 from gexp_jax.status import Status
 from gexp_jax.studies.design import drawing
-from gexp_jax.studies.design.cells import Cell, read_cells, read_plans
-from gexp_jax.studies.design.design_values import listed, table, under
+from gexp_jax.studies.design.cells import Cell
+from gexp_jax.studies.design.design_grid import SamplingPlan, read_cells, read_plans
+from gexp_jax.studies.design.design_values import entries_of, listed, table, under
 from gexp_jax.studies.design.estimators import (
     find_function,
     read_losses,
@@ -38,12 +31,16 @@ from gexp_jax.studies.design.estimators import (
     read_targets,
 )
 from gexp_jax.studies.design.procedure import Procedure
+from gexp_jax.studies.design.suitability import check_suitability
 from gexp_jax.studies.design.units import Units, read_units
 
 MAX_REPLICATES = 2_000_000_000
 MAX_ROWS = 1_000_000
 MAX_ESTIMATES = 2_000
 MAX_CHECKED = 1_000
+
+_CHECKED = 4  # replicates of each cell, if check = true
+_FAILED_STATUSES = [status for status in Status if status not in (Status.OK, Status.BOUNDARY)]
 
 SHOWN = (
     *("mean", "relative_mean", "bias", "empirical_se", "model_se", "mse", "rmse", "relative_rmse", "risk"),
@@ -55,8 +52,8 @@ SHOWN = (
 class Design(Tabular):
     """A simulation study. The arguments are the keys of a study file, and lists multiply into a grid.
 
-    Wherever a file takes text, Python may also give the object itself. The manual has the details of each
-    key.
+    Where a file names a family, a scheme, a prior or a loss, Python may also give the object itself. The
+    manual has the details of each key.
 
     Parameters
     ----------
@@ -65,7 +62,7 @@ class Design(Tabular):
     truth : dict
         The true value of each parameter: a number, a list, or a prior to draw it from.
     n, scheme, replicates, seed
-        The sample sizes, how the tests are run, how many of each, and the seed.
+        The sample sizes, the censoring schemes, the number of replicates in each cell, and the seed.
     methods : list
         Names such as "mle", tables with a name and its options, or your own functions.
     search : {"auto", "global", "local", "nearest"}
@@ -78,13 +75,14 @@ class Design(Tabular):
     formula, covariates : optional
         For a regression: texts such as "lam ~ age", and the values or the law of each covariate.
     generator, shared : optional
-        Another source of the data, and the parameters that it has in common with the family.
+        A family or a function that makes the data, if they do not come from `family`; and the names of
+        the parameters that mean the same in both.
     level, intervals
-        The level of intervals; and True or "hpd" for credible intervals.
+        The level of all intervals; and True for equal-tailed credible intervals, or "hpd" for the shortest.
     check : int
-        On how many replicates of each cell the Bayes estimates are checked to exist.
+        The number of replicates in each cell on which it is checked that the Bayes estimates exist.
     keep, show : list of str
-        Failed statuses whose values still count, and the measures that tables show.
+        The statuses of failure whose estimates still enter the summaries; and the measures that tables show.
     folder : path, optional
         Where `FILE.py:NAME` is looked for.
 
@@ -128,10 +126,12 @@ class Design(Tabular):
         show: Any = ("mean", "rmse"),
         folder: PathLike | None = None,
     ) -> None:
-        place = None if folder is None else Path(folder)
+        place = None
+        if folder is not None:
+            place = Path(folder)
         fitted, units = _read_family(family, formula, covariates, fix, place)
         source = _read_generator(generator, fitted, place)
-        if units and generator is not None:
+        if units is not None and generator is not None:
             raise SpecificationError(
                 "generator: With covariates, the data come from the fitted model: leave it out."
             )
@@ -154,32 +154,24 @@ class Design(Tabular):
             raise SpecificationError(
                 f"truth: The true values are missing. Give those of {', '.join(procedure.source.parameters)}."
             )
-        plans = read_plans(units.period if n is None and units and units.period > 2 else n, scheme, place)
-        for size, _ in plans if units else ():
-            with under("n"):
-                units.check_size(size)  # type: ignore[union-attr]
+        plans = _read_plans(n, scheme, units, place)
         cells = read_cells(truth, plans, procedure.source, list(priors.values()), extras=callable(source))
         _limit_size(len(cells), procedure.count)
         with under("keep"):
-            kept = tuple(one_of(name, list(Status)[2:], "failed status") for name in listed(keep, empty=True))
+            kept = tuple(one_of(name, _FAILED_STATUSES, "failed status") for name in listed(keep, empty=True))
         with under("show"):
             shown = tuple(one_of(name, SHOWN, "measure") for name in listed(show))
-        is_built_in = lambda item: any(
-            getattr(item, "definition", 0) == f.definition for f in BY_NAME.values()
-        )
-        vars(self).update(
+        has_other_law = not (_is_built_in(fitted) and _is_built_in(source))
+        vars(self).update(  # __setattr__ refuses every change
             cells=cells,
             procedure=procedure,
             replicates=whole_number(replicates, "replicates", most=MAX_REPLICATES),
-            check=4 * check
-            if isinstance(check, bool)
-            else whole_number(check, "check", most=MAX_CHECKED, least=0),
+            check=_read_check(check),
             keep=kept,
             show=shown,
-            runs_user_code=not (is_built_in(fitted) and is_built_in(source))
-            or _holds_code([truth, scheme, methods, prior, losses, targets]),
+            runs_user_code=has_other_law or _holds_code([truth, scheme, methods, prior, losses, targets]),
         )
-        _check_suitability(procedure, cells)
+        check_suitability(procedure, cells)
 
     @classmethod
     def from_file(cls, path: PathLike, **changes: Any) -> "Design":
@@ -187,7 +179,8 @@ class Design(Tabular):
 
         Keyword arguments replace the file's keys.
         """
-        entries = read_toml(path := example_or_path(path))
+        path = example_or_path(path)
+        entries = read_toml(path)
         with under(name_of(path)):
             check_keys(entries)
             check_keys(changes)
@@ -235,39 +228,52 @@ def check_keys(entries: Mapping[str, Any]) -> None:
 
 
 def _check_placement(entries: Mapping[str, Any]) -> None:
-    """In TOML, every key below a [table] belongs to it. A user's code may have a parameter of any name."""
+    """Finds a key of the design that stands below a [table], to which TOML then gives it."""
     if _holds_code([entries.get("family", ""), entries.get("generator", "")]):
-        return
-    for key in ("truth", "fix", "losses"):
-        if isinstance(entries.get(key), Mapping) and (
-            strays := [name for name in entries[key] if name in KEYS]
-        ):
-            raise SpecificationError(f"{key}: {strays[0]} belongs at the top level: move it above [{key}].")
+        return  # a user's code may have a parameter of any name
+    for heading in ("truth", "fix", "losses"):
+        if not isinstance(entries.get(heading), Mapping):
+            continue
+        for key in entries[heading]:
+            if key in KEYS:
+                raise SpecificationError(
+                    f"{heading}: {key} belongs at the top level: move it above [{heading}]."
+                )
+
+
+def _find_model(spec: Any, folder: Path | None) -> Parametric:
+    found = find_function(spec, folder)
+    if isinstance(found, Family) and found is not spec:
+        return named_after(found, spec)
+    if isinstance(found, Parametric):
+        return found
+    return find_family(spec, folder)
 
 
 def _read_family(
     spec: Any, formula: Any, covariates: Any, fix: Any, folder: Path | None
 ) -> tuple[Parametric, Units | None]:
+    """The model that is fitted, and the covariates of its units if it has any."""
     with under("family"):
-        found = find_function(spec, folder)
-        if isinstance(found, Family) and found is not spec:
-            found = named_after(found, spec)
-        family = found if isinstance(found, Parametric) else find_family(spec, folder)
+        family = _find_model(spec, folder)
     with under("formula"):
         family = with_formulas(family, formula)
-    if units := read_units(covariates, family, folder):
+    units = read_units(covariates, family, folder)
+    if units is not None:
         with under("formula"):
             family = for_covariates(family, units.reference())
     with under("fix"):
-        values = table({} if fix is None else fix, "{ lam = 1.0 }")
-        family = family.fix(**{name: plain_number(value, name) for name, value in values.items()})
+        if fix is None:
+            fix = {}
+        values = {name: plain_number(value, name) for name, value in table(fix, "{ lam = 1.0 }").items()}
+        family = family.fix(**values)
         if not family.parameters:
             raise SpecificationError(f"Every parameter of {family} is fixed: leave one free.")
     with under("family"):
         return family._current(), units
 
 
-def _read_generator(spec: Any, fitted: Parametric, folder: Path | None) -> Any:
+def _read_generator(spec: Any, fitted: Parametric, folder: Path | None) -> Parametric | Callable[..., Any]:
     with under("generator"):
         if spec is None and isinstance(fitted, Model):
             raise SpecificationError(
@@ -276,75 +282,54 @@ def _read_generator(spec: Any, fitted: Parametric, folder: Path | None) -> Any:
         if spec is None:
             return fitted
         found = find_function(spec, folder)
-        return (
-            found
-            if callable(found)
-            else find_family(found if isinstance(found, Family) else spec, folder)._current()
-        )
+        if callable(found):
+            return found
+        if isinstance(found, Family):
+            spec = found
+        return find_family(spec, folder)._current()
 
 
 def _read_shared(spec: Any, fitted: Parametric, generator: Any) -> tuple[str, ...]:
-    same = callable(generator) or generator.definition == getattr(fitted, "definition", None)
+    """The fitted parameters that have true values. All have, unless another family makes the data."""
+    shares_all = callable(generator) or generator.definition == getattr(fitted, "definition", None)
     with under("shared"):
-        names = [str(name) for name in listed(spec, empty=True)]
+        names = tuple(str(name) for name in listed(spec, empty=True))
         for name in names:
-            fitted.full_space.index(name)
-            (fitted if same else generator).full_space.index(name)
-    return fitted.full_space.names if same else tuple(names)
+            fitted.full_space.index(name)  # refuses an unknown name
+            if not shares_all:
+                generator.full_space.index(name)
+    if shares_all:
+        return fitted.full_space.names
+    return names
 
 
 def _read_intervals(value: Any) -> str | None:
-    if isinstance(value, bool):
-        return "equal_tailed" if value else None
+    if value is False:
+        return None
+    if value is True:
+        return "equal_tailed"
     with under("intervals"):
         return one_of(value, ("equal_tailed", "hpd"), "kind of interval")
 
 
-def _without_counts(batch: Batch) -> Batch:
-    """Those of a dummy sample are no numbers."""
-    if not isinstance(batch.data, Sample):
-        return batch
-    return Batch(Sample.of_rows({kind: rows._replace(count=None) for kind, rows in batch.data.rows.items()}))
+def _read_plans(n: Any, scheme: Any, units: Units | None, folder: Path | None) -> list[SamplingPlan]:
+    if units is None:
+        return read_plans(n, scheme, folder)
+    if n is None and units.period > 2:  # a shorter design only lists the levels of a covariate
+        n = units.period
+    plans = read_plans(n, scheme, folder)
+    with under("n"):
+        for plan in plans:
+            units.check_size(plan.n)
+    return plans
 
 
-def _check_suitability(procedure: Procedure, cells: Sequence[Cell]) -> None:
-    """Raises if the generator, a prior or a target does not suit the design."""
-    if isinstance(procedure.generator, Family) and not procedure.units:
-        for truth in {tuple(cell.truth.items()) for cell in cells if cell.truth_prior is None}:
-            with under("truth"):
-                drawable(procedure.generator, dict(truth))
-        for cell in (cell for cell in cells if cell.truth_prior is None and cell.scheme.kind == "complete"):
-            # The other built-in families have no mass at infinity, and need not wait for a compilation.
-            law = procedure.generator
-            may_never_fail = law.definition.key not in BY_NAME or law.definition == SignedGompertz.definition
-            if may_never_fail and law.logsf(1e300, **{k: cell.truth[k] for k in law.parameters}) > -9:
-                raise endless_test(cell.scheme, law.name)
-    for cell in {id(cell.truth_prior): cell for cell in cells}.values():
-        with under("truth"):
-            drawing.verify_truth(procedure, cell)
-    has_ends = isinstance(procedure.family, Family) and not procedure.family.definition.support.is_usual
-    for cell in {cell.scheme.kind: cell for cell in cells}.values():
-        with under("generator" if callable(procedure.generator) else "family"):
-            shapes = None if procedure.units else drawing.shapes(procedure, cell)
-        shapes = Sample.of_rows(shapes.rows) if isinstance(shapes, Sample) else shapes
-        # Only the shapes matter. A time that is NaN lies outside no support.
-        filled = lambda leaf: np.full((1, *leaf.shape), np.nan if has_ends else 1, leaf.dtype)
-        dummy = (
-            drawing.draw(procedure, cell, np.arange(1), None)[0]
-            if procedure.units
-            else Batch(jax.tree.map(filled, shapes))
-        )
-        for chosen in procedure.methods:
-            with under(f"methods: {chosen.label}"):
-                chosen.method.check_suits(procedure.family, _without_counts(dummy), chosen.options)
-        with under("prior"):
-            for prior in procedure.priors.values() if procedure.bayesian else ():
-                bind_prior(procedure.family, dummy, prior)[0].on_support()
-    with under("targets"):
-        params = dict.fromkeys(procedure.family.full_space.names, 0.5)
-        for target in procedure.targets.values():
-            if target.function is not None:
-                jax.eval_shape(functools.partial(target.value, procedure.family), params)
+def _read_check(value: Any) -> int:
+    if value is True:
+        return _CHECKED
+    if value is False:
+        return 0
+    return whole_number(value, "check", most=MAX_CHECKED, least=0)
 
 
 def _limit_size(cells: int, estimates: int) -> None:
@@ -355,8 +340,15 @@ def _limit_size(cells: int, estimates: int) -> None:
         )
 
 
-def _holds_code(spec: Any) -> bool:
-    """Whether an entry holds anything that its label might not describe in full."""
+def _is_built_in(law: object) -> bool:
+    definition = getattr(law, "definition", None)
+    return any(definition == family.definition for family in BY_NAME.values())
+
+
+def _holds_code(spec: object) -> bool:
+    """Whether an entry holds an object or names a Python file. Its label may then not describe it in full."""
     if isinstance(spec, Mapping | list | tuple):
-        return any(map(_holds_code, spec.values() if isinstance(spec, Mapping) else spec))
-    return ".py:" in spec if isinstance(spec, str) else not isinstance(spec, int | float)
+        return any(map(_holds_code, entries_of(spec)))
+    if isinstance(spec, str):
+        return ".py:" in spec
+    return not isinstance(spec, int | float)

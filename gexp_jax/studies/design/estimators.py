@@ -19,6 +19,10 @@ from gexp_jax.model.targets.target import Target
 from gexp_jax.numerics.arguments import one_of
 from gexp_jax.studies.design.design_values import listed, numbered, require_distinct, table, under
 
+_VARIANT_OPTIONS = ("kind", "positions", "interval")  # their values go into a method's default label
+# Guesses at the cost of a user's method, on the scale of `Method.cost`. They only size the blocks.
+_COST_IF_BATCHED, _COST_OTHERWISE = 10, 100
+
 
 @dataclass(frozen=True, eq=False)
 class ChosenMethod:
@@ -34,10 +38,12 @@ class ChosenMethod:
 
     @property
     def search(self) -> str:
-        return str(self.options.get("search", "auto")) if self.method.built_in else "auto"
+        if not self.method.built_in:  # a user's option of that name may mean anything
+            return "auto"
+        return str(self.options.get("search", "auto"))
 
     def has_pilot(self, model: Parametric) -> bool:
-        """Whether its search may learn its starts."""
+        """Whether its search for the maximum may learn its starting values from pilot samples."""
         return (
             self.method.built_in and self.search in ("auto", "local") and not self.method.is_unimodal(model)
         )
@@ -61,45 +67,70 @@ class Estimator(NamedTuple):
 
 
 def find_function(spec: Any, folder: Path | None) -> Any:
-    """What `FILE.py:NAME` names; anything else as it is."""
-    names_a_file = isinstance(spec, str) and ".py:" in spec and not is_formula(spec)
-    return load_object(spec.strip(), folder) if names_a_file else spec
+    """The object that a text `FILE.py:NAME` names. Anything else is returned as it is."""
+    if isinstance(spec, str) and ".py:" in spec and not is_formula(spec):
+        return load_object(spec.strip(), folder)
+    return spec
 
 
-def _users_method(function: Callable[..., Any], given: Any, options: Mapping[str, Any]) -> Method:
-    declared = inspect.signature(function).parameters
+def _name_of_function(function: Callable[..., Any], given: object) -> str:
     name = getattr(function, "__name__", "")
-    name = name if name.isidentifier() else given.rpartition(":")[2] if isinstance(given, str) else "custom"
-    required = [
-        key
-        for key, p in declared.items()
-        if p.default is p.empty
-        and p.kind <= p.POSITIONAL_OR_KEYWORD
-        and key not in (*SET_BY_THE_CALLER, *options)
-    ]
+    if name.isidentifier():
+        return name
+    if isinstance(given, str):  # a lambda, named by FILE.py:NAME
+        return given.rpartition(":")[2]
+    return "custom"
+
+
+def _is_required(parameter: inspect.Parameter) -> bool:
+    return parameter.default is parameter.empty and parameter.kind <= parameter.POSITIONAL_OR_KEYWORD
+
+
+def _users_method(function: Callable[..., Any], given: object, options: Mapping[str, Any]) -> Method:
+    """Its required arguments tell whether it takes one sample, or a family and a batch."""
+    declared = inspect.signature(function).parameters
+    name = _name_of_function(function, given)
+    supplied = (*SET_BY_THE_CALLER, *options)
+    required = [key for key, parameter in declared.items() if _is_required(parameter) and key not in supplied]
     if len(required) not in (1, 2):
         raise SpecificationError(f"{name} must take one sample, or a family and a batch, not {required}.")
-    batched, arguments = len(required) == 2, tuple(key for key in declared if key not in required)
-    cost = 10 if batched and "key" not in arguments else 100
-    return Method(name, function, arguments, lambda *_: cost, batched=batched, built_in=False)
+    is_batched = len(required) == 2
+    arguments = tuple(key for key in declared if key not in required)
+    cost = _COST_OTHERWISE
+    if is_batched and "key" not in arguments:
+        cost = _COST_IF_BATCHED
+    return Method(name, function, arguments, lambda *_: cost, batched=is_batched, built_in=False)
 
 
-def _chosen_method(spec: Any, search: str, folder: Path | None) -> ChosenMethod:
-    options = table(spec, "") if isinstance(spec, Mapping) else {"name": spec}
-    if "name" not in options:
-        raise SpecificationError(f'{spec!r} has no name: write it as in {{ name = "gibbs", draws = 1000 }}.')
-    given = options.pop("name")
+def _find_method(given: object, options: Mapping[str, Any], folder: Path | None) -> Method:
     function = find_function(given, folder)
     if isinstance(given, str) and function is given:
         function = METHODS[one_of(given.replace("-", "_"), METHODS, "method")].function
     if not callable(function):
         raise SpecificationError(f"{given!r} is no method: give a name such as 'mle', or a function.")
-    method = next((m for m in METHODS.values() if m.function is function), None)
-    method = method or _users_method(function, given, options)
-    variant = [
-        str(options[key]) for key in ("kind", "positions", "interval") if key in options and method.built_in
-    ]
-    label, scale = str(options.pop("label", " ".join([method.name, *variant]))), "transformed"
+    for method in METHODS.values():
+        if method.function is function:
+            return method
+    return _users_method(function, given, options)
+
+
+def _default_label(method: Method, options: Mapping[str, Any]) -> str:
+    """Such as "minimum_distance ad"."""
+    if not method.built_in:
+        return method.name
+    return " ".join([method.name, *(str(options[key]) for key in _VARIANT_OPTIONS if key in options)])
+
+
+def _chosen_method(spec: Any, search: str, folder: Path | None) -> ChosenMethod:
+    if not isinstance(spec, Mapping):
+        spec = {"name": spec}
+    options = table(spec, "")
+    if "name" not in options:
+        raise SpecificationError(f'{spec!r} has no name: write it as in {{ name = "gibbs", draws = 1000 }}.')
+    given = options.pop("name")
+    method = _find_method(given, options, folder)
+    label = str(options.pop("label", _default_label(method, options)))
+    scale = "transformed"
     if "scale" not in method.options:
         scale = one_of(options.pop("scale", scale), ("transformed", "wald"), "scale")
     for key in options:
@@ -107,17 +138,18 @@ def _chosen_method(spec: Any, search: str, folder: Path | None) -> ChosenMethod:
             raise SpecificationError(
                 f"{method.name} has no option {key!r}. {suggest(key, [*method.options, 'label'])}"
             )
-    if method.built_in and "search" in method.options and search != "auto":
-        options.setdefault("search", search)
-    if method.built_in and "search" in options:
-        one_of(options["search"], get_args(Search), "search")
+    if method.built_in and "search" in method.options:
+        if search != "auto":
+            options.setdefault("search", search)
+        if "search" in options:
+            one_of(options["search"], get_args(Search), "search")
     return ChosenMethod(label, method, options, scale)
 
 
 def read_methods(specs: Any, search: Any, folder: Path | None) -> tuple[ChosenMethod, ...]:
     """The methods, from names, functions, or tables with a name and options.
 
-    `search` is for all those that have that option and do not set it.
+    `search` applies to each method that has that option and does not set it itself.
     """
     with under("search"):
         search = one_of(search, get_args(Search), "search")
@@ -129,15 +161,22 @@ def read_methods(specs: Any, search: Any, folder: Path | None) -> tuple[ChosenMe
     return methods
 
 
+def _are_parts_of_one_prior(specs: Sequence[Any]) -> bool:
+    """Whether each entry is a text "NAME=PRIOR" for a different parameter."""
+    if not all(isinstance(spec, str) and "=" in spec for spec in specs):
+        return False
+    if len(specs) > 1 and any(";" in spec for spec in specs):  # such an entry is a whole prior
+        return False
+    names = [spec.partition("=")[0].strip() for spec in specs]
+    return all(name.partition("[")[0].isidentifier() for name in names) and len(set(names)) == len(names)
+
+
 def read_priors(spec: Any, folder: Path | None) -> dict[str, Prior]:
     """The priors by label. A list that names a different parameter in each entry is one prior."""
     with under("prior"):
         specs = listed(spec)
-        names = [
-            text.partition("=")[0].strip() if isinstance(text, str) and "=" in text else "" for text in specs
-        ]
-        if all(name.partition("[")[0].isidentifier() for name in names) and len(set(names)) == len(names):
-            specs = [specs] if len(specs) == 1 or not any(";" in text for text in specs) else specs
+        if _are_parts_of_one_prior(specs):
+            specs = [specs]
         require_distinct([item for item in specs if isinstance(item, str)])
         priors = [as_prior(find_function(item, folder)) for item in specs]
     return dict(zip(numbered([prior.label for prior in priors]), priors))
@@ -145,7 +184,9 @@ def read_priors(spec: Any, folder: Path | None) -> dict[str, Prior]:
 
 def _target(spec: Any, family: Parametric, folder: Path | None) -> Target:
     found = find_function(spec, folder)
-    target = as_target(found.strip() if isinstance(found, str) else found, family)
+    if isinstance(found, str):
+        found = found.strip()
+    target = as_target(found, family)
     if target.shape:
         raise SpecificationError(f"{target.name} has several arguments or units: give one target for each.")
     return target
@@ -175,7 +216,9 @@ def read_losses(
             return dict.fromkeys(targets, _losses(spec, folder))
         chosen = dict.fromkeys(targets, _losses("squared", folder))
         for name, specs in table(spec, "").items():
-            label = name if name in targets or ":" not in name else as_target(name, family).label
+            label = name
+            if name not in targets and ":" in name:  # survival:0.50 is the target survival:0.5
+                label = as_target(name, family).label
             if label not in targets:
                 raise SpecificationError(f"{name!r} is not among the targets. {suggest(name, targets)}")
             with under(name):

@@ -31,26 +31,28 @@ class Procedure:
 
     @property
     def source(self) -> Parametric:
-        """Whose parameters the true values are."""
-        return self.generator if isinstance(self.generator, Parametric) else self.family
+        """The model to whose parameters the true values belong."""
+        if isinstance(self.generator, Parametric):
+            return self.generator
+        return self.family
 
     @property
     def bayesian(self) -> bool:
         return any(chosen.method.bayesian for chosen in self.methods)
 
     def analyses(self) -> Iterator[tuple[ChosenMethod, str | None]]:
-        """Each method, with each prior's label if it takes one."""
-        return (
-            (chosen, prior)
-            for chosen in self.methods
-            for prior in (self.priors if chosen.method.bayesian else [None])
-        )
+        """Each classical method with None, and each Bayesian method with the label of each prior."""
+        for chosen in self.methods:
+            if chosen.method.bayesian:
+                yield from ((chosen, prior) for prior in self.priors)
+            else:
+                yield chosen, None
 
     def estimators_of(self, method: str, prior: str | None) -> list[Estimator]:
+        if prior is None:
+            return [Estimator(method, None, target, None) for target in self.targets]
         return [
-            Estimator(method, prior, target, loss)
-            for target in self.targets
-            for loss in ([None] if prior is None else self.losses[target])
+            Estimator(method, prior, target, loss) for target in self.targets for loss in self.losses[target]
         ]
 
     @functools.cached_property
@@ -60,8 +62,10 @@ class Procedure:
     @property
     def count(self) -> int:
         """How many estimators there are, without listing them."""
-        bayes = len(self.priors) * sum(map(len, self.losses.values()))
-        return sum(bayes if chosen.method.bayesian else len(self.targets) for chosen in self.methods)
+        bayesian = sum(chosen.method.bayesian for chosen in self.methods)
+        classical = len(self.methods) - bayesian
+        losses = sum(map(len, self.losses.values()))
+        return classical * len(self.targets) + bayesian * len(self.priors) * losses
 
     @functools.cached_property
     def requests(self) -> list[tuple[Target, Loss]]:
@@ -70,37 +74,47 @@ class Procedure:
 
     def describe(self) -> dict[str, Any]:
         """The procedure as plain data. Two runs may share a directory only if these agree."""
-        options = lambda method: {key: _plain(value) for key, value in method.options.items()}
-        generator = self.generator
-        return {
+        description = {
             "family": self.family.name,
             "fix": {name: float(value) for name, value in self.family.fixed.items()},
-            "generator": generator.name if isinstance(generator, Parametric) else _plain(generator),
+            "generator": _name_of_generator(self.generator),
             "shared": list(self.shared),
             "seed": self.seed,
-            "methods": [
-                {
-                    "label": m.label,
-                    "name": _plain(m.method.function),
-                    "options": options(m),
-                    "scale": m.scale,
-                }
-                for m in self.methods
-            ],
+            "methods": [_describe_method(chosen) for chosen in self.methods],
             "prior": list(self.priors),
             "targets": list(self.targets),
             "losses": {target: list(losses) for target, losses in self.losses.items()},
             "level": self.level,
             "intervals": self.intervals,
-            **({} if self.units is None else {"covariates": self.units.describe()}),
         }
+        if self.units is not None:
+            description["covariates"] = self.units.describe()
+        return description
 
 
 def _plain(value: Any) -> Any:
+    """A value as JSON can hold it. A function or any other object is reduced to its name."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
-    value = value.tolist() if hasattr(value, "tolist") else value
+    if hasattr(value, "tolist"):
+        value = value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    is_plain = isinstance(value, str | int | float | None)
-    return value if is_plain else getattr(value, "__name__", type(value).__name__)
+    if isinstance(value, str | int | float | None):
+        return value
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def _name_of_generator(generator: Parametric | Callable[..., Any]) -> str:
+    if isinstance(generator, Parametric):
+        return generator.name
+    return _plain(generator)
+
+
+def _describe_method(chosen: ChosenMethod) -> dict[str, Any]:
+    return {
+        "label": chosen.label,
+        "name": _plain(chosen.method.function),
+        "options": _plain(chosen.options),
+        "scale": chosen.scale,
+    }

@@ -13,6 +13,7 @@ from gexp_jax.errors import SpecificationError
 from gexp_jax.model.priors.independent import bare_label
 from gexp_jax.status import BOUNDARY
 from gexp_jax.studies.design import drawing
+from gexp_jax.studies.design.cells import Cell
 from gexp_jax.studies.design.design import Design
 from gexp_jax.studies.design.design_values import numbered
 from gexp_jax.studies.storage.provenance import code_fingerprints, differences, versions
@@ -20,43 +21,61 @@ from gexp_jax.studies.storage.provenance import code_fingerprints, differences, 
 Manifest = dict[str, Any]
 
 SEARCH = 2
-"""The number of today's search for maxima. A manifest that lists none was made with the first."""
+"""The version of the search for maxima. A manifest that lists no version was made with the first."""
 MIXED_SEARCHES = (
     "This run was begun by a release with another search for the maximum, and its stored replicates were not "
     "fitted again."
 )
 
 
+_KEPT_OF_A_CELL = ("block", "checked", "findings", "audits")
+# Two computations of an estimate agree if they differ by less than the larger of these.
+_SOLVERS_TOLERANCE, _ROUNDINGS = 1e-6, 1e4
+
+
 def _true_values(design: Design) -> list[dict[str, float | None]]:
-    """By cell and target; None where there is none, or where it changes between replicates."""
+    """For each cell, the true value of each target. It is None if there is none, or if it is drawn."""
     procedure = design.procedure
+    found: list[dict[str, float | None]] = [dict.fromkeys(procedure.targets) for _ in design.cells]
+    given = [index for index, cell in enumerate(design.cells) if cell.truth_prior is None]
+    if not given:
+        return found
     names = procedure.source.full_space.names
     params = {name: np.array([cell.truth.get(name, np.nan) for cell in design.cells]) for name in names}
-    if all(cell.truth_prior is not None for cell in design.cells):
-        return [dict.fromkeys(procedure.targets) for _ in design.cells]
-    values = drawing.true_values(procedure, params)
-    finite = lambda x, cell: float(x) if math.isfinite(x) and cell.truth_prior is None else None
-    return [
-        {label: finite(values[label][i], cell) for label in values} for i, cell in enumerate(design.cells)
-    ]
+    for target, values in drawing.true_values(procedure, params).items():
+        for index in given:
+            if math.isfinite(values[index]):
+                found[index][target] = float(values[index])
+    return found
+
+
+def _describe_cell(
+    design: Design, cell: Cell, true_values: Mapping[str, float | None], stored: Manifest
+) -> Manifest:
+    entry = {"id": cell.id, **cell.describe(), "true_values": true_values}
+    observed = drawing.scheme_of_generator(design.procedure, cell)
+    if observed:
+        entry["observed"] = observed
+    entry["replicates"] = max(design.replicates, stored["replicates"])
+    return entry | {key: stored[key] for key in _KEPT_OF_A_CELL if key in stored}
 
 
 def describe(design: Design, blocks: Sequence[int], stored: Manifest | None) -> Manifest:
     """The manifest of a design. Stored cells keep their block size, their check and their replicates."""
-    before = {cell["id"]: cell for cell in stored["cells"]} if stored else {}
+    if stored is None:
+        stored = {"versions": [], "searches": [SEARCH], "cells": []}
+    stored_cells = {cell["id"]: cell for cell in stored["cells"]}
     cells = []
     for cell, block, true_values in zip(design.cells, blocks, _true_values(design)):
-        new = {"id": cell.id, **cell.describe(), "true_values": true_values}
-        if observed := drawing.scheme_of_generator(design.procedure, cell):
-            new["observed"] = observed
-        old = before.get(cell.id, {"replicates": 0, "block": block, "checked": 0, "findings": {}})
-        kept = {key: old[key] for key in ("block", "checked", "findings", "audits") if key in old}
-        cells.append({**new, "replicates": max(design.replicates, old["replicates"]), **kept})
-    used = stored["versions"] if stored else []
+        not_begun = {"replicates": 0, "block": block, "checked": 0, "findings": {}}
+        cells.append(_describe_cell(design, cell, true_values, stored_cells.get(cell.id, not_begun)))
+    used_versions = list(stored["versions"])
+    if versions() not in used_versions:
+        used_versions.append(versions())
     return {
-        "versions": used if versions() in used else [*used, versions()],
-        "workers": stored.get("workers", []) if stored else [],
-        "searches": stored.get("searches", [1]) if stored else [SEARCH],
+        "versions": used_versions,
+        "workers": stored.get("workers", []),
+        "searches": stored.get("searches", [1]),
         "code": code_fingerprints(design),
         "design": design.procedure.describe(),
         "estimators": [estimator._asdict() for estimator in design.procedure.estimators],
@@ -66,10 +85,14 @@ def describe(design: Design, blocks: Sequence[int], stored: Manifest | None) -> 
     }
 
 
-def refusal(path: object, reason: str) -> SpecificationError:
+def _refusal(path: object, reason: str) -> SpecificationError:
     return SpecificationError(
         f"{path} holds a different design: {reason}. Give another directory, or restore the design."
     )
+
+
+def _cell_text(cell: Manifest) -> str:
+    return json.dumps({key: cell[key] for key in ("n", "scheme", "truth")})
 
 
 class Changes(NamedTuple):
@@ -79,32 +102,47 @@ class Changes(NamedTuple):
     libraries: list[str]
 
 
-def changes(new: Manifest, stored: Manifest) -> Changes:
+def _changed_code(new: Manifest, stored: Manifest) -> list[str]:
     if "code" in stored:
-        code = [f"{name} has changed" for name, old in stored["code"].items() if new["code"].get(name) != old]
-    else:
-        code = ["the run has no record of your code"] * bool(new["code"])
+        return [f"{name} has changed" for name, old in stored["code"].items() if new["code"].get(name) != old]
+    if new["code"]:
+        return ["the run has no record of your code"]
+    return []
+
+
+def _changed_libraries(stored: Manifest) -> list[str]:
     now = versions()
-    return Changes(code, [] if now in stored["versions"] else differences(stored["versions"][-1], now, now))
+    if now in stored["versions"]:
+        return []
+    return differences(stored["versions"][-1], now, keys=now)
+
+
+def changes(new: Manifest, stored: Manifest) -> Changes:
+    return Changes(_changed_code(new, stored), _changed_libraries(stored))
+
+
+def _cause(found: Changes) -> str:
+    libraries = f"this process has {'; '.join(found.libraries)}"
+    if found.code and found.libraries:
+        return f"a function has changed: {', and '.join([*found.code, libraries])}"
+    if found.code:
+        return f"a function has changed: {', and '.join(found.code)}"
+    if found.libraries:
+        return f"a library has changed: {libraries}"
+    return "a function has changed: it reads something that has changed, or draws random numbers without key"
 
 
 def stale(path: object, cell: Manifest, replicate: int, found: Changes) -> SpecificationError:
-    libraries = [f"this process has {'; '.join(found.libraries)}"] * bool(found.libraries)
-    cause = (
-        ", and ".join(found.code + libraries)
-        or "it reads something that has changed, or draws random numbers without key"
-    )
-    subject = "a function has changed" if found.code or not libraries else "a library has changed"
-    place = json.dumps({key: cell[key] for key in ("n", "scheme", "truth")})
+    """The error for a stored replicate whose estimates are not those that it gives now."""
     return SpecificationError(
-        f"The estimates in {path} are stale, since {subject}: {cause}. Replicate {replicate} of the cell "
-        f"{place} now gives other estimates. Nothing was deleted. To start afresh, give another directory "
-        f"or move this one away; `gexp study {path}` still prints the old run."
+        f"The estimates in {path} are stale, since {_cause(found)}. Replicate {replicate} of the cell "
+        f"{_cell_text(cell)} now gives other estimates. Nothing was deleted. To start afresh, give another "
+        f"directory or move this one away; `gexp study {path}` still prints the old run."
     )
 
 
 def with_stored_labels(design: Design, stored: Manifest | None) -> Design:
-    """A run that labelled its NumPyro priors without their hyperparameters goes on under those labels."""
+    """The design with a stored run's labels of NumPyro priors, if that run left out their hyperparameters."""
     priors = design.procedure.priors
     labels = numbered([bare_label(prior) for prior in priors.values()])
     if stored is None or labels == list(priors) or stored["design"]["prior"] != labels:
@@ -114,25 +152,35 @@ def with_stored_labels(design: Design, stored: Manifest | None) -> Design:
     return relabelled
 
 
+def _was_unnamed(key: str, stored_value: object) -> bool:
+    """Early runs called every unnamed family "custom". Their estimates are compared instead of that name."""
+    text = str(stored_value)
+    return key in ("family", "generator") and "custom" in text.split() and "=" not in text
+
+
 def require_same_design(design: Design, stored: Manifest, path: object) -> None:
     """A design may add replicates and cells to a stored run, and nothing else."""
-    for key, value in json.loads(json.dumps(design.procedure.describe())).items():
+    as_it_would_be_stored = json.loads(json.dumps(design.procedure.describe()))
+    for key, value in as_it_would_be_stored.items():
         old = stored["design"].get(key)
-        # Early runs called every unnamed family "custom". Their estimates are compared instead.
-        was_unnamed = key in ("family", "generator") and "custom" in str(old).split() and "=" not in str(old)
-        if old != value and not (was_unnamed and design.runs_user_code):
-            raise refusal(path, f"its {key} is {json.dumps(old)}, not {json.dumps(value)}")
-    if stored["versions"][-1].get("float64") != versions()["float64"]:
-        reason = f"this process has {differences(stored['versions'][-1], versions(), ['float64'])[0]}"
+        if old != value and not (design.runs_user_code and _was_unnamed(key, old)):
+            raise _refusal(path, f"its {key} is {json.dumps(old)}, not {json.dumps(value)}")
+    other_precision = differences(stored["versions"][-1], versions(), ["float64"])
+    if other_precision:
         raise SpecificationError(
-            f"{path} holds a run in another precision: {reason}. Give another directory, or change "
-            "JAX_ENABLE_X64."
+            f"{path} holds a run in another precision: this process has {other_precision[0]}. Give another "
+            "directory, or change JAX_ENABLE_X64."
         )
     ids = {cell.id for cell in design.cells}
     for cell in stored["cells"]:
         if cell["id"] not in ids:
-            contents = json.dumps({key: cell[key] for key in ("n", "scheme", "truth")})
-            raise refusal(path, f"it has the cell {contents}, which this grid lacks")
+            raise _refusal(path, f"it has the cell {_cell_text(cell)}, which this grid lacks")
+
+
+def _tolerance(dtype: np.dtype[Any]) -> float:
+    if dtype.kind != "f":
+        return 0
+    return max(_SOLVERS_TOLERANCE, _ROUNDINGS * float(np.finfo(dtype).eps))
 
 
 def first_disagreement(
@@ -140,16 +188,17 @@ def first_disagreement(
 ) -> int | None:
     """The first replicate at which a stored part and a new computation differ by more than rounding.
 
-    A share `allowed` of the replicates may differ, since rounding can tip a verdict.
+    A share `allowed` of the replicates may differ, since rounding can change a status.
     """
     if set(stored) != set(fresh):
         return int(fresh["replicate"][0])
     for name, values in fresh.items():
-        tolerance = max(1e-6, 1e4 * np.finfo(values.dtype).eps) if values.dtype.kind == "f" else 0
-        same = np.isclose(stored[name][: len(values)], values, rtol=tolerance, atol=0, equal_nan=True)
-        # Where a fit fails, its numbers are wherever the solver happened to stop.
-        failed = fresh.get(f"{name.rpartition('|')[0]}|status", np.zeros(1)) > BOUNDARY
-        differs = ~same & ~(failed & (not name.endswith("|status")))
+        old = stored[name][: len(values)]
+        differs = ~np.isclose(old, values, rtol=_tolerance(values.dtype), atol=0, equal_nan=True)
+        estimator, _, field = name.rpartition("|")
+        if field != "status" and f"{estimator}|status" in fresh:
+            # Where a fit fails, its numbers are wherever the solver happened to stop.
+            differs &= fresh[f"{estimator}|status"] <= BOUNDARY
         if differs.mean() > allowed:
             return int(fresh["replicate"][np.argmax(differs)])
     return None

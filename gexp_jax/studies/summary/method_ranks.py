@@ -3,39 +3,49 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gexp_jax.inference.results import Tabular
-
-Contender = tuple[str, str | None, str | None]
-"""A method, with its prior and its loss if it has them."""
+from gexp_jax.studies.summary.study_rows import Row, exists
 
 # A mean is best at the true value, so it is ranked as its bias is.
 _RANKED_AS = {"mean": "bias", "median": "median_bias"}
-_MEANINGLESS = ("does_not_exist", "improper")
+_TIED = 1e-9  # a relative difference that is only rounding
 
 
-def _shortfall(row: Mapping[str, Any], measure: str, level: float) -> float:
+class Contender(NamedTuple):
+    """A method, with its prior and its loss if it has them."""
+
+    method: str
+    prior: str | None
+    loss: str | None
+
+    @classmethod
+    def of(cls, row: Row) -> "Contender":
+        return cls(row["method"], row["prior"], row["loss"])
+
+
+def _shortfall(row: Row, measure: str, level: float) -> float:
     """How far a measure is from its ideal. An estimate that does not exist is behind any that does."""
     ideal = {"relative_mean": 1.0, "coverage": level}.get(measure, 0.0)
     value = row[_RANKED_AS.get(measure, measure)]
-    if math.isnan(value) or any(flag in row["flags"] for flag in _MEANINGLESS):
+    if math.isnan(value) or not exists(row):
         return math.inf
     return abs(value - ideal)
 
 
 def average_ranks(values: Sequence[float] | np.ndarray) -> np.ndarray:
-    """From 1 for the least. Values that differ only by rounding are tied, and share their mean rank."""
+    """Ranks from 1 for the least value. Values that differ only by rounding share their mean rank."""
     column = np.asarray(values, float)[:, None]
-    is_tied = np.isclose(column, column.T, rtol=1e-9, atol=0)
+    is_tied = np.isclose(column, column.T, rtol=_TIED, atol=0)
     return ((column > column.T) & ~is_tied).sum(1) + (is_tied.sum(1) + 1) / 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MethodRanks(Tabular):
-    """`sums` has a row for each cell: each method's ranks, added over the targets and the measures."""
+    """The methods of a study, ranked. `sums[cell, method]` adds its ranks over targets and measures."""
 
     methods: tuple[Contender, ...]
     measures: tuple[str, ...]
@@ -83,13 +93,13 @@ class MethodRanks(Tabular):
 
 
 def rank_methods(
-    rows: Sequence[Mapping[str, Any]],
+    rows: Sequence[Row],
     cells: Sequence[Mapping[str, Any]],
     measures: Sequence[str],
     level: float,
 ) -> MethodRanks:
     """A Bayes estimate whose loss only some of the targets have is left out."""
-    found = {(row["cell"], row["target"], (row["method"], row["prior"], row["loss"])): row for row in rows}
+    found = {(row["cell"], row["target"], Contender.of(row)): row for row in rows}
     targets = tuple(dict.fromkeys(row["target"] for row in rows))
     contenders = dict.fromkeys(contender for _, _, contender in found)
     methods = tuple(each for each in contenders if all((0, target, each) in found for target in targets))

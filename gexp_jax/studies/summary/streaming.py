@@ -28,26 +28,31 @@ class Moments(NamedTuple):
         return cls(len(values), mean, squares.sum(), (squares * deviations).sum(), (squares * squares).sum())
 
     def _about(self, centre: float) -> np.ndarray:
-        d, n = np.float64(self.mean) - centre, self.size
+        """The sums of the second to fourth powers of deviations from another centre."""
+        shift = np.float64(self.mean) - centre
         return np.array(
             [
-                self.second + n * d**2,
-                self.third + 3 * d * self.second + n * d**3,
-                self.fourth + 4 * d * self.third + 6 * d**2 * self.second + n * d**4,
+                self.second + self.size * shift**2,
+                self.third + 3 * shift * self.second + self.size * shift**3,
+                self.fourth + 4 * shift * self.third + 6 * shift**2 * self.second + self.size * shift**4,
             ]
         )
 
     def merged(self, other: "Moments") -> "Moments":
         """The moments of both streams. Each is moved to the common mean, so nothing large cancels."""
-        if not (self.size and other.size):
-            return self if self.size else other
+        if self.size == 0:
+            return other
+        if other.size == 0:
+            return self
         size = self.size + other.size
         mean = self.mean * (self.size / size) + other.mean * (other.size / size)
         return Moments(size, mean, *(self._about(mean) + other._about(mean)))
 
     @property
     def sd(self) -> float:
-        return math.sqrt(self.second / (self.size - 1)) if self.size > 1 else math.nan
+        if self.size < 2:
+            return math.nan
+        return math.sqrt(self.second / (self.size - 1))
 
     @property
     def mean_mcse(self) -> float:
@@ -59,16 +64,18 @@ class Moments(NamedTuple):
         if not self.sd > 0:
             return self.sd
         n, variance = self.size, np.float64(self.sd) ** 2
-        return float(
-            np.sqrt(np.maximum(self.fourth / n - variance**2 * (n - 3) / (n - 1), 0) / n) / 2 / self.sd
-        )
+        variance_of_variance = np.maximum(self.fourth / n - variance**2 * (n - 3) / (n - 1), 0) / n
+        return float(np.sqrt(variance_of_variance) / 2 / self.sd)  # by the delta method
 
 
 def median_with_mcse(values: np.ndarray) -> tuple[float, float]:
     """The median, and its standard error from the order statistics that bound a 95% interval for it."""
     n = len(values)
-    if n < 2:
-        return float(values[0]) if n else math.nan, math.nan
+    if n == 0:
+        return math.nan, math.nan
+    if n == 1:
+        return float(values[0]), math.nan
+    # The rank of the median has the s.d. sqrt(n) / 2, and 0.98 is half of 1.96.
     low = max(round((n + 1) / 2 - 0.98 * math.sqrt(n)) - 1, 0)
     ordered = np.sort(values)
     median = ordered[(n - 1) // 2] / 2 + ordered[n // 2] / 2

@@ -1,6 +1,5 @@
 """`StudyResult`: the table of a study."""
 
-import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,45 +19,14 @@ from gexp_jax.studies.design.estimators import Estimator
 from gexp_jax.studies.storage.store import Store
 from gexp_jax.studies.summary.measures import summarise, with_findings
 from gexp_jax.studies.summary.method_ranks import MethodRanks, rank_methods
+from gexp_jax.studies.summary.study_rows import Row, as_shown, flat_columns
 from gexp_jax.studies.summary.tally import Scoring, Tallies, accumulate, tally
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Row = Mapping[str, Any]
-
-
-def _short(value: Any) -> str:
-    if isinstance(value, list):
-        return f"[{','.join(map(_short, value))}]"
-    return value if isinstance(value, str) else f"{value:.12g}"
-
-
-def as_shown(cell: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A manifest's cell with the scheme of its data, which a user's generator may have set."""
-    return {**cell, "scheme": cell.get("observed", cell["scheme"])}
-
-
-def scheme_label(scheme: Mapping[str, Any]) -> str:
-    """A row's scheme in a few characters, as in `type2(r=20)`."""
-    settings = ", ".join(f"{name}={_short(value)}" for name, value in scheme.items() if name != "kind")
-    return f"{scheme['kind']}({settings})" if settings else str(scheme["kind"])
-
-
-def flat_columns(rows: Sequence[Row]) -> dict[str, list[Any]]:
-    """Rows as columns of plain values. A nested object becomes `truth.alpha`, `statuses.ok` and so on."""
-    columns: dict[str, list[Any]] = {}
-    for key in rows[0] if rows else ():
-        values = [row[key] for row in rows]
-        if key in ("scheme", "flags"):
-            columns[key] = [scheme_label(value) if key == "scheme" else " ".join(value) for value in values]
-        elif isinstance(values[0], Mapping):
-            absent = 0 if key == "statuses" else None
-            for name in dict.fromkeys(name for value in values for name in value):
-                columns[f"{key}.{name}"] = [value.get(name, absent) for value in values]
-        else:
-            columns[key] = values
-    return columns
+Part = dict[str, np.ndarray]
+"""The estimates of a block of replicates, by the name of their stored column."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -81,30 +49,21 @@ class StudyResult(Tabular):
     manifest: Mapping[str, Any]
     design: Design | None = None
     path: Path | None = None
-    _parts: Callable[[int], list[dict[str, np.ndarray]]] | None = None  # of a cell, if there is no directory
+    _parts: Callable[[int], list[Part]] | None = None  # gives a cell's estimates, if there is no directory
 
     @classmethod
     def load(cls, path: PathLike) -> "StudyResult":
         """The table of a finished run, from its directory alone. No code of the design is run."""
         store = Store(path)
-        if (manifest := store.read_manifest()) is None:
+        manifest = store.read_manifest()
+        if manifest is None:
             raise SpecificationError(f"There is no stored run in {store.path}: check the directory's name.")
-        losses = {
-            target: {label: _known_loss(label) for label in labels}
-            for target, labels in manifest["design"]["losses"].items()
-        }
-        estimators = [Estimator(**e) for e in manifest["estimators"]]
-        scoring = Scoring(estimators, losses, manifest["keep"])
+        scoring = _stored_scoring(manifest)
         summaries = Summaries(scoring, manifest["cells"])
         for index, cell in enumerate(manifest["cells"]):
-            for start in range(0, cell["replicates"], cell["block"]):
-                columns = _whole_part(store, cell, start, cell["replicates"])
-                if lacking := [e.column for e in estimators if f"{e.column}|value" not in columns]:
-                    raise SpecificationError(
-                        f"The manifest of {store.path} was edited: it lists {lacking[0]}, which the stored "
-                        "estimates lack. Restore it."
-                    )
-                summaries.add(index, tally(scoring, columns, cell["true_values"]))
+            for part in _stored_parts(store, cell, cell["replicates"]):
+                _require_columns(part, scoring.estimators, store)
+                summaries.add(index, tally(scoring, part, cell["true_values"]))
         return summaries.result(manifest, None, store.path)
 
     def _columns(self) -> dict[str, list[Any]]:
@@ -112,9 +71,10 @@ class StudyResult(Tabular):
 
     @property
     def audits(self) -> list[dict[str, Any]]:
-        """For each cell and method that learned its starts: the samples `audited`, and those `missed`.
+        """How often the quick search missed the maximum, for each cell and method that used that search.
 
-        These samples are drawn for the purpose, and are not among the replicates.
+        The quick search learns its starting values from pilot samples. It is compared with the full search on
+        `audited` further samples, and `missed` the maximum in so many. None of them is among the replicates.
 
         Examples
         --------
@@ -138,8 +98,8 @@ class StudyResult(Tabular):
         Parameters
         ----------
         by : list of str, optional
-            The measures; by default those that the design shows. A bias counts by its size, a mean as its
-            bias, and a coverage by its distance from the level.
+            The measures; by default those that the design shows. A bias is ranked by its absolute value, a
+            mean by its bias, and a coverage by its distance from the nominal level.
 
         Returns
         -------
@@ -152,8 +112,9 @@ class StudyResult(Tabular):
         >>> result.ranks(["bias", "mse"])
         MethodRanks(by bias, mse: 1 spacings, 2 mle)
         """
-        names = self.manifest["show"] if by is None else listed(by)
-        measures = list(dict.fromkeys(one_of(name, SHOWN, "measure") for name in names))
+        if by is None:
+            by = self.manifest["show"]
+        measures = list(dict.fromkeys(one_of(name, SHOWN, "measure") for name in listed(by)))
         cells = [as_shown(cell) for cell in self.manifest["cells"]]
         return rank_methods(self.rows, cells, measures, self.manifest["design"]["level"])
 
@@ -174,12 +135,13 @@ class StudyResult(Tabular):
     def estimates(self, cell: int | None = None) -> "pd.DataFrame":
         """Every estimate, with a row for each replicate and estimator.
 
-        A study that was not stored keeps up to 32 MB of them. A larger one computes them again.
+        A study without a directory keeps up to 32 MB of estimates in memory. If it has more, this computes
+        them again.
 
         Parameters
         ----------
         cell : int, optional
-            One cell, numbered from 0. By default all, with columns that say which each row is from.
+            One cell, numbered from 0. By default all cells are given, with columns that describe the cell.
 
         Returns
         -------
@@ -197,45 +159,40 @@ class StudyResult(Tabular):
         if cell is None:
             return pd.concat(self._labelled_estimates(), ignore_index=True)
         cells = self.manifest["cells"]
-        stored = cells[cell := whole_number(cell, "cell", most=len(cells) - 1, least=0)]
-        if self._parts is not None:
-            parts = self._parts(cell)
-        else:
-            count, store = (
-                self.rows[0]["replicates"] if self.design else stored["replicates"],
-                Store(str(self.path)),
-            )
-            parts = [_whole_part(store, stored, start, count) for start in range(0, count, stored["block"])]
+        index = whole_number(cell, "cell", most=len(cells) - 1, least=0)
+        parts = self._parts_of(index)
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        frames = []
-        for e in (Estimator(**entry) for entry in self.manifest["estimators"]):
-            own = lambda name, e=e: columns.get(f"{e.column}|{name}", np.nan)
-            truth = columns.get(f"truth|{e.target}", stored["true_values"][e.target])
-            numbers = {name: own(name) for name in ("value", "stderr", "lower", "upper")}
-            status = np.array([s.value for s in Status])[columns[f"{e.column}|status"]]
-            labels = {"replicate": columns["replicate"], **e._asdict()}
-            frames.append(pd.DataFrame({**labels, "true_value": truth, **numbers, "status": status}))
+        frames = [
+            pd.DataFrame(_tidy_estimates(Estimator(**entry), columns, cells[index]["true_values"]))
+            for entry in self.manifest["estimators"]
+        ]
         return pd.concat(frames, ignore_index=True)
 
+    def _parts_of(self, index: int) -> list[Part]:
+        if self._parts is not None:
+            return self._parts(index)
+        # The directory may hold more replicates than the design asked for.
+        replicates = next(row["replicates"] for row in self.rows if row["cell"] == index)
+        return list(_stored_parts(Store(str(self.path)), self.manifest["cells"][index], replicates))
+
     def _labelled_estimates(self) -> "Iterator[pd.DataFrame]":
-        keys = ("n", "scheme", "truth")
-        places = flat_columns(
+        """The estimates of each cell, after columns that describe the cell."""
+        cells = [as_shown(cell) for cell in self.manifest["cells"]]
+        labels = flat_columns(
             [
-                {"cell": i, **{k: as_shown(cell)[k] for k in keys}}
-                for i, cell in enumerate(self.manifest["cells"])
+                {"cell": i, "n": c["n"], "scheme": c["scheme"], "truth": c["truth"]}
+                for i, c in enumerate(cells)
             ]
         )
-        for index in places["cell"]:
+        for index in range(len(cells)):
             frame = self.estimates(index)
-            for position, (name, values) in enumerate(places.items()):
+            for position, (name, values) in enumerate(labels.items()):
                 frame.insert(position, name, np.nan if values[index] is None else values[index])
             yield frame
 
     def __repr__(self) -> str:
-        failed, flagged = (
-            sum(row["failed"] for row in self.rows),
-            sum(bool(row["flags"]) for row in self.rows),
-        )
+        failed = sum(row["failed"] for row in self.rows)
+        flagged = sum(bool(row["flags"]) for row in self.rows)
         return (
             f"StudyResult({self.manifest['design']['family']}: {len(self.manifest['cells'])} cells of "
             f"{self.rows[0]['replicates']} replicates, {len(self.rows)} rows, {failed} failed estimates, "
@@ -244,51 +201,95 @@ class StudyResult(Tabular):
 
 
 def _known_loss(label: str) -> Loss | None:
-    with contextlib.suppress(SpecificationError):
+    """None for a user's own loss, whose code a stored run does not hold."""
+    try:
         return as_loss(label)
-    return None
+    except SpecificationError:
+        return None
 
 
-def _whole_part(store: Store, cell: Row, start: int, replicates: int) -> dict[str, np.ndarray]:
-    count = min(cell["block"], replicates - start)
-    columns = store.read_part(cell["id"], start, quiet=True)
-    if columns is None or len(columns["replicate"]) < count:
-        raise SpecificationError(
-            f"{store.path} is unfinished or damaged from replicate {start} of cell {cell['id']}: run its "
-            "study again with this directory as out."
-        )
-    return {name: values[:count] for name, values in columns.items()}
+def _stored_scoring(manifest: Mapping[str, Any]) -> Scoring:
+    losses = {
+        target: {label: _known_loss(label) for label in labels}
+        for target, labels in manifest["design"]["losses"].items()
+    }
+    return Scoring([Estimator(**entry) for entry in manifest["estimators"]], losses, manifest["keep"])
+
+
+def _stored_parts(store: Store, cell: Mapping[str, Any], replicates: int) -> Iterator[Part]:
+    """The parts that hold the first `replicates` of a cell. A missing or damaged one is an error."""
+    for start in range(0, replicates, cell["block"]):
+        count = min(cell["block"], replicates - start)
+        part = store.read_part(cell["id"], start, quiet=True)
+        if part is None or len(part["replicate"]) < count:
+            raise SpecificationError(
+                f"{store.path} is unfinished or damaged from replicate {start} of cell {cell['id']}: run its "
+                "study again with this directory as out."
+            )
+        yield {name: values[:count] for name, values in part.items()}
+
+
+def _require_columns(part: Part, estimators: Sequence[Estimator], store: Store) -> None:
+    for estimator in estimators:
+        if f"{estimator.column}|value" not in part:
+            raise SpecificationError(
+                f"The manifest of {store.path} was edited: it lists {estimator.column}, which the stored "
+                "estimates lack. Restore it."
+            )
+
+
+def _tidy_estimates(
+    estimator: Estimator, part: Part, true_values: Mapping[str, float | None]
+) -> dict[str, Any]:
+    """The columns of one estimator in `StudyResult.estimates`."""
+    numbers = {
+        name: part.get(f"{estimator.column}|{name}", np.nan) for name in ("value", "stderr", "lower", "upper")
+    }
+    status_names = np.array([status.value for status in Status])
+    return {
+        "replicate": part["replicate"],
+        **estimator._asdict(),
+        "true_value": part.get(f"truth|{estimator.target}", true_values[estimator.target]),
+        **numbers,
+        "status": status_names[part[f"{estimator.column}|status"]],
+    }
 
 
 class Summaries:
-    """Takes the blocks' tallies in order. Only one cell's tallies are held at a time."""
+    """Makes a `StudyResult` of the blocks' tallies, which come in order. It holds one cell's at a time."""
 
-    def __init__(self, scoring: Scoring, cells: Sequence[Row]) -> None:
-        self._scoring, self._cells = scoring, cells
+    def __init__(self, scoring: Scoring, cells: Sequence[Mapping[str, Any]]) -> None:
+        self._scoring = scoring
+        self._cells = cells
         self._rows: list[dict[str, Any]] = []
         self._differences: list[dict[str, Any]] = []
-        self._index, self._tallies = 0, Tallies()
+        self._index = 0  # of the cell that is being tallied
+        self._tallies: Tallies = {}
 
     def add(self, index: int, tallies: Tallies) -> None:
         if index != self._index:
             self._close_cell()
-        self._index, self._tallies = index, accumulate(self._tallies, tallies)
+        self._index = index
+        self._tallies = accumulate(self._tallies, tallies)
 
     def _close_cell(self) -> None:
-        cell = self._cells[self._index]
-        place = {
-            "cell": self._index,
-            **{key: as_shown(cell)[key] for key in ("n", "scheme", "truth", "truth_prior")},
-        }
+        cell = as_shown(self._cells[self._index])
+        place = {"cell": self._index, **{key: cell[key] for key in ("n", "scheme", "truth", "truth_prior")}}
         rows, differences = summarise(self._scoring, self._tallies, place, cell["true_values"])
         self._rows += rows
         self._differences += differences
         self._tallies = {}
 
     def result(
-        self, manifest: Mapping[str, Any], design: Design | None, path: Path | None, parts: Any = None
+        self,
+        manifest: Mapping[str, Any],
+        design: Design | None,
+        path: Path | None,
+        parts: Callable[[int], list[Part]] | None = None,
     ) -> StudyResult:
         self._close_cell()
-        cell_of = lambda row: manifest["cells"][row["cell"]]
-        rows = [with_findings(row, cell_of(row)["checked"], cell_of(row)["findings"]) for row in self._rows]
+        rows = []
+        for row in self._rows:
+            cell = manifest["cells"][row["cell"]]
+            rows.append(with_findings(row, cell["checked"], cell["findings"]))
         return StudyResult(tuple(rows), tuple(self._differences), manifest, design, path, parts)
