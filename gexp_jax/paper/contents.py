@@ -1,11 +1,12 @@
-"""What a part of a paper comes to: tables, figures and passages, in a form that can be kept as JSON."""
+"""The result of a part of a paper: its tables, figures and passages, in a form that can be kept as JSON."""
 
 import base64
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from gexp_jax.report.tables.markup import as_csv
-from gexp_jax.report.tables.table_model import TextTable, Typeset
+from gexp_jax.report.tables.table_model import TextTable
+from gexp_jax.report.tables.typeset import Typeset
 
 
 class TableBlock(NamedTuple):
@@ -33,7 +34,7 @@ Block = TableBlock | FigureBlock | Passage
 
 
 class Content(NamedTuple):
-    """`facts` are sentences of LaTeX for the note on methods. `warnings` are for the author, at every run."""
+    """`facts` are sentences of LaTeX for the note on methods. `warnings` are shown at every run."""
 
     blocks: Sequence[Block]
     facts: Sequence[str] = ()
@@ -57,7 +58,9 @@ def to_json(value: Any) -> Any:
         return {"bytes": base64.b64encode(value).decode()}
     if type(value).__name__ in _RECORDS:
         return {"record": type(value).__name__, "fields": list(map(to_json, value))}
-    return list(map(to_json, value)) if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return list(map(to_json, value))
+    return value
 
 
 def from_json(value: Any) -> Any:

@@ -19,7 +19,11 @@ _OUR_NAMES = re.compile(r"((tables|figures|text)/)?[a-z0-9-]+(\.new)?\.(tex|csv|
 
 
 class FileChanges(NamedTuple):
-    """Files by what became of them. `held_back` maps an edited file to the one that has its new version."""
+    """Files by what became of them.
+
+    `held_back` maps each edited file to the file beside it with the new version, or to None if that one was
+    edited too. `left_over` files are no longer part of the paper, but were not removed.
+    """
 
     written: list[str]
     held_back: dict[str, str | None]
@@ -42,7 +46,7 @@ def _beside(name: str) -> str:
 
 
 class OutputFolder:
-    """Its own records are in `.gexp`: the finished parts, and the digest of each file as it was written."""
+    """It keeps records in `.gexp`: the finished parts, and the digest of each file as it was written."""
 
     def __init__(self, path: str) -> None:
         self.path = Path(os.path.expanduser(path))
@@ -72,12 +76,14 @@ class OutputFolder:
         return self._records / "parts" / f"{key}.json"
 
     def finished_part(self, key: str) -> Content | None:
-        """None if it is missing or damaged."""
+        """The part that was kept under this key. None if it is missing or damaged."""
         try:
             digest, _, text = self._part(key).read_bytes().partition(b"\n")
         except OSError:
             return None
-        return from_json(json.loads(text)) if digest == _digest(text).encode() else None
+        if digest != _digest(text).encode():
+            return None
+        return from_json(json.loads(text))
 
     def keep_part(self, key: str, content: Content) -> None:
         text = json.dumps(to_json(content)).encode()
@@ -94,49 +100,59 @@ class OutputFolder:
     def _record(self, digests: Mapping[str, Collection[str]]) -> None:
         _write(self._records / "written.json", json.dumps(digests, indent=1).encode())
 
-    def _on_disk(self, name: str) -> str | None:
-        """A link or a directory in a file's place is the user's."""
-        path = self.path / name
-        if path.is_symlink() or path.is_dir():
-            return "another kind of file"
-        return _digest(path.read_bytes()) if path.exists() else None
+    def _exists(self, name: str) -> bool:
+        return os.path.lexists(self.path / name)
 
-    def _is_ours(self, name: str) -> bool:
-        return self._on_disk(name) in (None, *self._digests.get(name, ()))
+    def _has_digest(self, name: str, digests: Collection[str]) -> bool:
+        """A link or a directory in a file's place has none."""
+        path = self.path / name
+        if path.is_symlink() or not path.is_file():
+            return False
+        return _digest(path.read_bytes()) in digests
+
+    def _may_replace(self, name: str) -> bool:
+        """Whether the file is absent, or is still as a run wrote it."""
+        return not self._exists(name) or self._has_digest(name, self._digests.get(name, ()))
 
     def _placed(self, files: Mapping[str, bytes]) -> tuple[dict[str, bytes], dict[str, str | None]]:
-        """What goes where. An edited file whose content has since changed gets the new version beside it."""
+        """What goes where, and what is held back. A new version of an edited file goes beside it."""
         placed: dict[str, bytes] = {}
         held_back: dict[str, str | None] = {}
         for name, content in files.items():
-            if self._is_ours(name) or self._on_disk(name) == _digest(content):
+            digest = _digest(content)
+            if self._may_replace(name) or self._has_digest(name, [digest]):
                 placed[name] = content
-            elif _digest(content) not in self._digests.get(name, ()):
+            elif digest in self._digests.get(name, ()):
+                continue  # the user has edited this very version
+            elif self._may_replace(_beside(name)):
+                placed[_beside(name)] = content
+                held_back[name] = _beside(name)
+            else:
                 held_back[name] = None
-                if self._is_ours(_beside(name)):
-                    held_back[name], placed[_beside(name)] = _beside(name), content
         return placed, held_back
 
+    def _may_remove(self, name: str, is_main_outdated: bool) -> bool:
+        if is_main_outdated and ".new." not in name:
+            return False  # the user's own main.tex may still read it
+        return self._may_replace(name)
+
     def update(self, files: Mapping[str, bytes]) -> FileChanges:
-        """Writes the files that differ, and removes earlier ones that are unedited and unwanted."""
+        """Writes the files that differ, and removes earlier ones that are unedited and no longer wanted."""
         self._digests = self._read_digests()
         placed, held_back = self._placed(files)
         new = {name: [_digest(content)] for name, content in placed.items()}
         # Both versions count as ours until the last file is in place, in case the run is interrupted.
         self._record(self._digests | {name: self._digests.get(name, []) + new[name] for name in new})
-        written = [name for name in placed if [self._on_disk(name)] != new[name]]
+        written = [name for name in placed if not self._has_digest(name, new[name])]
         for name in written:
             _write(self.path / name, placed[name])
 
-        unwanted = [name for name in self._digests if name not in (*files, *placed) and self._on_disk(name)]
-        may_be_in_use = MAIN in held_back  # the user's own main.tex may still read them
-        removed = [
-            name for name in unwanted if self._is_ours(name) and (".new." in name or not may_be_in_use)
-        ]
+        wanted = {*files, *placed}
+        unwanted = [name for name in self._digests if name not in wanted and self._exists(name)]
+        removed = [name for name in unwanted if self._may_remove(name, is_main_outdated=MAIN in held_back)]
         for name in removed:
             (self.path / name).unlink()
         left_over = [name for name in unwanted if name not in removed]
-        self._record(
-            {name: self._digests[name] for name in self._digests if name in (*files, *left_over)} | new
-        )
+        remaining = {name: old for name, old in self._digests.items() if name in files or name in left_over}
+        self._record(remaining | new)
         return FileChanges(written, held_back, removed, left_over)

@@ -10,25 +10,32 @@ from typing import Any, NamedTuple
 from gexp_jax.data.reading.text import name_of, read_toml
 from gexp_jax.errors import SpecificationError, suggest
 from gexp_jax.numerics.arguments import whole_number
-from gexp_jax.studies.design.design_values import listed, table, under
+from gexp_jax.studies.design.design_values import entries_of, listed, table, under
 
 KEYS = (
-    *("title", "family", "fix", "rivals", "values", "plot", "plot_until", "study", "data", "methods"),
-    *(
-        "targets",
-        "prior",
-        "bayes",
-        "appendix",
-        "level",
-        "resamples",
-        "bootstrap",
-        "seed",
-        "digits",
-        "captions",
-    ),
+    "title",
+    "family",
+    "fix",
+    "rivals",
+    "values",
+    "plot",
+    "plot_until",
+    "study",
+    "data",
+    "methods",
+    "targets",
+    "prior",
+    "bayes",
+    "appendix",
+    "level",
+    "resamples",
+    "bootstrap",
+    "seed",
+    "digits",
+    "captions",
 )
 _DEFAULTS = {"title": "", "digits": 4, "seed": 0, "level": 0.95, "resamples": 200, "bootstrap": 0}
-_WHOLE_NUMBERS = {
+_WHOLE_NUMBERS = {  # the least and the most
     "digits": (2, 10),
     "seed": (0, 2**63 - 1),
     "resamples": (20, 100_000),
@@ -73,7 +80,7 @@ class PaperFile(NamedTuple):
 
 
 def check_keys(entries: Iterable[str], valid: Collection[str]) -> None:
-    """For a table below the top level. In TOML, every key below a [heading] belongs to it."""
+    """Refuses an unknown key. It may be meant for the top level: TOML gives a key to the heading above it."""
     for key in entries:
         if key not in valid and key in KEYS:
             raise SpecificationError(f"{key} belongs at the top level: move it above the first [heading].")
@@ -95,8 +102,11 @@ def slugs(names: Iterable[str], fallback: str) -> list[str]:
     for name in names:
         plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower()
         stem = re.sub(r"[^a-z0-9]+", "-", plain)[:_LONGEST_SLUG].strip("-") or fallback
-        candidates = (stem, *(f"{stem}-{number}" for number in range(2, len(found) + 2)))
-        found.append(next(slug for slug in candidates if slug not in found))
+        slug, copies = stem, 1
+        while slug in found:
+            copies += 1
+            slug = f"{stem}-{copies}"
+        found.append(slug)
     return found
 
 
@@ -113,14 +123,16 @@ def _check_plain(value: Any, depth: int = 0) -> None:
             f"Its lists and tables nest more than {_DEEPEST} levels, which is the limit."
         )
     if isinstance(value, Mapping | list):
-        for item in value.values() if isinstance(value, Mapping) else value:
+        for item in entries_of(value):
             _check_plain(item, depth + 1)
     elif not isinstance(value, str | int | float):
         raise SpecificationError(f"{value} is a date or a time: if it is text, put it in quotes.")
 
 
 def _data_set(spec: Any, key: str) -> DataSet:
-    entries = {"file": spec} if isinstance(spec, str) else table(spec, '{ file = "ball-bearings" }')
+    if isinstance(spec, str):
+        spec = {"file": spec}
+    entries = table(spec, '{ file = "ball-bearings" }')
     if "file" not in entries:
         raise SpecificationError('The key file is missing: write file = "mine.csv", or a bundled name.')
     with under("file"):

@@ -1,17 +1,18 @@
 """From a paper file to its directory: check everything, compute what has changed, and write."""
 
 import collections
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from gexp_jax.errors import AccuracyWarning, SpecificationError, StatusWarning, suggest
+from gexp_jax.errors import SpecificationError, StatusWarning, suggest
 from gexp_jax.paper.contents import Content, Job, Passage
 from gexp_jax.paper.document import files_of_paper
-from gexp_jax.paper.outline import Part, Places, fingerprint, parts_of
+from gexp_jax.paper.input_digest import digest_of_inputs
+from gexp_jax.paper.outline import Part, Places, parts_of
 from gexp_jax.paper.output_folder import FileChanges, OutputFolder
 from gexp_jax.paper.paper_file import PaperFile, read_paper_file
 from gexp_jax.progress import task
+from gexp_jax.report.command_warnings import collected_warnings
 from gexp_jax.studies.design.design_values import under
 
 
@@ -44,27 +45,39 @@ def _check_names(paper: PaperFile, works: Sequence[Content | Job]) -> None:
 
 
 def _computed(part: Part, job: Job) -> Content:
-    """A status is marked in its table. Any other warning is kept with the part, and repeated at every run."""
-    with warnings.catch_warnings(record=True) as caught, under(part.name), task(part.name):
-        warnings.simplefilter("ignore", StatusWarning)
-        warnings.simplefilter("always", AccuracyWarning)
+    """The part with the warnings that arose, so that they can be repeated at every run."""
+    from gexp_jax.status import silencing  # it imports JAX, which a rerun may not need
+
+    with collected_warnings() as caught, silencing(), under(part.name), task(part.name):
         content = job.run()
-    messages = dict.fromkeys([*content.warnings, *(str(warning.message) for warning in caught)])
+    # A status needs no warning, since its table marks it.
+    others = [str(warning) for warning in caught if not isinstance(warning, StatusWarning)]
+    messages = dict.fromkeys([*content.warnings, *others])
     return content._replace(warnings=[f"{part.name}: {message}" for message in messages])
+
+
+def _finished_or_prepared(part: Part, key: str, folder: OutputFolder, places: Places) -> Content | Job:
+    finished = folder.finished_part(key)
+    if finished is not None:
+        return finished
+    return part.prepare(places)
 
 
 def write_paper(file: str, out: str, announce: Callable[[str], None] | None) -> PaperOutcome:
     """`announce` is told of each part as its work begins. Without it, no progress is shown either."""
-    paper, folder = read_paper_file(file), OutputFolder(out)
-    places, parts = Places(paper.folder, folder.path / "runs"), list(parts_of(paper))
-    keys = [fingerprint({"part": part.maker, **part.inputs}, paper.folder) for part in parts]
-    with under(paper.name), task("checking the paper", shown=None if announce else False):
-        works = [folder.finished_part(key) or part.prepare(places) for part, key in zip(parts, keys)]
+    paper = read_paper_file(file)
+    folder = OutputFolder(out)
+    places = Places(paper.folder, folder.path / "runs")
+    parts = list(parts_of(paper))
+    keys = [digest_of_inputs({"part": part.maker, **part.inputs}, paper.folder) for part in parts]
+    shown = False if announce is None else None  # None leaves it to the terminal
+    with under(paper.name), task("checking the paper", shown=shown):
+        works = [_finished_or_prepared(part, key, folder, places) for part, key in zip(parts, keys)]
         _check_names(paper, works)
 
     computed = [part.name for part, work in zip(parts, works) if isinstance(work, Job) and part.section]
     contents = []
-    with folder.locked(), task("paper", shown=None if announce else False):
+    with folder.locked(), task("paper", shown=shown):
         for part, key, work in zip(parts, keys, works):
             if isinstance(work, Job):
                 if announce and part.name in computed:

@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import math
 from collections.abc import Iterator
 
 from gexp_jax.errors import SpecificationError
@@ -15,16 +16,17 @@ from gexp_jax.language.typesetting import MEANINGS, latex_factor, latex_formula,
 from gexp_jax.numerics.constraints import Constraint
 
 Equations = dict[str, Node]
-"""By left-hand side, in LaTeX."""
+"""Each right-hand side, under the LaTeX of its left-hand side."""
 
 CDF, DENSITY = "F(x)", "f(x)"
 
 _ROOM = 62  # in letters, beside the left-hand side
+_OVERHANG = 2  # letters by which a row that cannot be cut may exceed that
 _WORTH_NAMING = 5  # symbols and operations
 
 
 def _of_code(family: Family) -> Equations:
-    """A short JAX function can be read as a formula. That of a generator is only its base's."""
+    """The formula of a short JAX function. A family made by a generator has none: its text is its base's."""
     definition = family.definition
     left, _, text = (family.formula or "").partition(" = ")
     if isinstance(definition.arguments[0], Definition) or not text:
@@ -37,15 +39,20 @@ def _of_code(family: Family) -> Equations:
 
 
 def equations_of(family: Family, *, with_density: bool) -> Equations:
-    """The CDF, or else what the family was made from. It is empty for code that is no short formula."""
-    cdf, density = printed_cdf(family.definition), printed_density(family.definition)
-    found = {left: tree for left, tree in ((CDF, cdf), (DENSITY, density)) if tree} or _of_code(family)
-    if with_density and CDF in found and DENSITY not in found:
+    """The CDF, or else the function that the family was made from. Long code gives no equation."""
+    printed = {CDF: printed_cdf(family.definition), DENSITY: printed_density(family.definition)}
+    equations = {left: tree for left, tree in printed.items() if tree is not None}
+    if not equations:
+        equations = _of_code(family)
+    if not with_density:
+        return dict(itertools.islice(equations.items(), 1))
+    if CDF in equations and DENSITY not in equations:
         from gexp_jax.formulas.symbolic.density_formula import density_formula  # SymPy is slow to import
 
-        density = density_formula(found[CDF], list(family.full_space.names))
-        found |= {DENSITY: density} if density else {}
-    return found if with_density else dict(itertools.islice(found.items(), 1))
+        density = density_formula(equations[CDF], list(family.full_space.names))
+        if density is not None:
+            equations[DENSITY] = density
+    return equations
 
 
 def _rows(tree: Node) -> list[Node]:
@@ -61,21 +68,32 @@ def _rows(tree: Node) -> list[Node]:
 
 
 def _fits(tree: Node) -> bool:
-    return all(printed_width(row) <= _ROOM + 2 for row in _rows(tree))
+    return all(printed_width(row) <= _ROOM + _OVERHANG for row in _rows(tree))
 
 
 def _part_to_name(equations: Equations) -> Node | None:
-    """Of the parts of what is too wide, the one that saves the most."""
+    """The part of a too wide equation that saves the most room if it gets a name. None if all fit."""
     wide = [tree for tree in equations.values() if not _fits(tree)]
     counts = collections.Counter(part for tree in wide for place, part in tree.walk() if place)
     candidates = [part for part in counts if part.size >= _WORTH_NAMING]
-    short = [part for part in candidates if printed_width(part) <= _ROOM] or candidates
-    return max(short, key=lambda part: counts[part] ** 2 * part.size, default=None)
+    short = [part for part in candidates if printed_width(part) <= _ROOM]
+    if short:
+        candidates = short
+    return max(candidates, key=lambda part: counts[part] ** 2 * part.size, default=None)
 
 
-def _fitted(equations: Equations, taken: set[str]) -> Equations:
-    names = (f"{letter}{index or ''}" for index in itertools.count() for letter in "uvwz")
-    for name in (name for name in names if name not in taken):
+def _spare_names() -> Iterator[str]:
+    yield from "uvwz"
+    for index in itertools.count(1):
+        yield from (f"{letter}{index}" for letter in "uvwz")
+
+
+def _with_parts_named(equations: Equations) -> Equations:
+    """Equations that fit the page. Those that define the new names come last."""
+    taken = {name for tree in equations.values() for name in tree.names()}
+    for name in _spare_names():
+        if name in taken:
+            continue
         part = _part_to_name(equations)
         if part is None:
             break
@@ -94,45 +112,63 @@ def _lines(left: str, tree: Node) -> Iterator[str]:
             yield "&\\quad " + " ".join(f"{sign} {latex_factor(term)}" for sign, term in row.parts("add"))
 
 
+def _special_functions(equations: Equations) -> list[str]:
+    """A phrase for each function in the equations that a reader may not know."""
+    nodes = [node for tree in equations.values() for _, node in tree.walk()]
+    called = {FUNCTIONS.get(node.text) for node in nodes if node.op == "call"}
+    return [meaning for name, meaning in MEANINGS.items() if name in called]
+
+
 def displayed(equations: Equations) -> str:
     """An `align*` environment, in which long parts get names. A sentence on any special functions follows."""
-    used = set().union(*(tree.names() for tree in equations.values()))
-    rows = [" \\\\\n".join(_lines(left, tree)) for left, tree in _fitted(equations, used).items()]
-    parts = ["\\begin{align*}\n" + ", \\\\\n".join(rows[: len(equations)])]
-    if len(rows) > len(equations):
-        parts.append("\\intertext{where}\n" + ", \\\\\n".join(rows[len(equations) :]))
-    called = {
-        FUNCTIONS.get(node.text)
-        for tree in equations.values()
-        for _, node in tree.walk()
-        if node.op == "call"
-    }
-    meanings = [text for name, text in MEANINGS.items() if name in called]
-    explanation = f"\nHere {', and '.join(meanings)}." if meanings else ""
-    return ",\n".join(parts) + ".\n\\end{align*}" + explanation
+    rows = [" \\\\\n".join(_lines(left, tree)) for left, tree in _with_parts_named(equations).items()]
+    main, named_parts = rows[: len(equations)], rows[len(equations) :]
+    text = "\\begin{align*}\n" + ", \\\\\n".join(main)
+    if named_parts:
+        text += ",\n\\intertext{where}\n" + ", \\\\\n".join(named_parts)
+    text += ".\n\\end{align*}"
+    meanings = _special_functions(equations)
+    if meanings:
+        text += f"\nHere {', and '.join(meanings)}."
+    return text
 
 
 def _end(end: float | str) -> str:
-    return latex_symbol(end) if isinstance(end, str) else latex_formula(Node("number", text=f"{end:.12g}"))
+    """The end of a range: a number, or the name of a parameter."""
+    if isinstance(end, str):
+        return latex_symbol(end)
+    return latex_formula(Node("number", text=f"{end:.12g}"))
 
 
-def _within(letter: str, lower: float | str, upper: float | str, closed: tuple[bool, bool]) -> str:
-    signs = [r"\le" if is_closed else "<" for is_closed in closed]
-    has_lower, has_upper = lower != -float("inf"), upper != float("inf")
-    if has_lower and has_upper:
-        return f"${_end(lower)} {signs[0]} {letter} {signs[1]} {_end(upper)}$"
-    if has_lower:
-        sign = r"\ge" if closed[0] else ">"
-        return f"${letter} {sign} {_end(lower)}$"
-    return f"${letter} {signs[1]} {_end(upper)}$" if has_upper else f"${letter}$ real"
+def _less(or_equal: bool) -> str:
+    return r"\le" if or_equal else "<"
+
+
+def _within(
+    letter: str,
+    lower: float | str,
+    upper: float | str,
+    closed_lower: bool = False,
+    closed_upper: bool = False,
+) -> str:
+    """Such as "$0 < p \\le 1$"."""
+    if lower == -math.inf and upper == math.inf:
+        return f"${letter}$ real"
+    if upper == math.inf:
+        greater = r"\ge" if closed_lower else ">"
+        return f"${letter} {greater} {_end(lower)}$"
+    below_upper = f"{letter} {_less(closed_upper)} {_end(upper)}"
+    if lower == -math.inf:
+        return f"${below_upper}$"
+    return f"${_end(lower)} {_less(closed_lower)} {below_upper}$"
 
 
 def _range(name: str, constraint: Constraint) -> str:
-    return _within(latex_symbol(name), *constraint.ends, (constraint.closed_lower, constraint.closed_upper))
+    return _within(latex_symbol(name), *constraint.ends, constraint.closed_lower, constraint.closed_upper)
 
 
 def domain_of(family: Family) -> str:
     """The support and the parameters' ranges, as in "for $x > 0$, with $a > 0$"."""
     ranges = [_range(name, constraint) for name, constraint in family.space.items()]
     ranges += [f"${latex_symbol(name)} = {_end(float(value))}$" for name, value in family.fixed.items()]
-    return f"for {_within('x', *family.definition.support, (False, False))}, with {', '.join(ranges)}"
+    return f"for {_within('x', *family.definition.support)}, with {', '.join(ranges)}"

@@ -1,4 +1,4 @@
-"""Users' text stays text, in whatever format it is written."""
+"""Escapes a user's text, so that no format reads it as markup or as a command."""
 
 import html as _html
 import re
@@ -48,9 +48,18 @@ _LETTERS = {"ß": "ss", "æ": "ae", "Æ": "AE", "ø": "o", "Ø": "O", "ł": "l",
 _LATEX |= {letter: f"\\{name}{{}}" for letter, name in _LETTERS.items()}
 
 
+_CONTROL_CATEGORIES = ("Cc", "Cf", "Cs", "Zl", "Zp")  # Unicode's, with the separators of lines and paragraphs
+
+
+def _printable(character: str) -> str:
+    if unicodedata.category(character) in _CONTROL_CATEGORIES:
+        return " "
+    return character
+
+
 def plain(text: object) -> str:
     """One line with no control characters, so that it cannot move a terminal's cursor or break a row."""
-    return "".join(" " if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") else c for c in str(text))
+    return "".join(map(_printable, str(text)))
 
 
 def _latex_character(character: str) -> str:
@@ -67,7 +76,7 @@ def _latex_character(character: str) -> str:
 def latex(text: object) -> str:
     """Text that pdflatex compiles with no package. A character with no glyph shows its code point."""
     escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", plain(text))))
-    return re.sub(r"(?<=[ (])''(?=\w)|^''(?=\w)", "``", escaped)
+    return re.sub(r"(?<=[ (])''(?=\w)|^''(?=\w)", "``", escaped)  # a quotation mark that opens
 
 
 def markdown(text: object) -> str:
@@ -83,4 +92,6 @@ def html(text: object) -> str:
 def spreadsheet(text: object) -> str:
     """Text for a CSV field, with an apostrophe before what a spreadsheet would run as a formula."""
     line = plain(text)
-    return f"'{line}" if line.lstrip().startswith(("=", "+", "-", "@")) else line
+    if line.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{line}"
+    return line

@@ -1,4 +1,4 @@
-"""A study's every estimate, in one file."""
+"""Every estimate of a study, in one CSV file."""
 
 from pathlib import Path
 from typing import BinaryIO
@@ -21,14 +21,13 @@ def check_destination(name: str) -> Path:
 
 
 def write_estimates(result: StudyResult, path: Path) -> None:
-    """Cell by cell, so that the whole table is never in memory."""
+    """Writes one cell at a time, so that the whole table is never in memory."""
 
     def write(file: BinaryIO) -> None:
         for index, frame in enumerate(result._labelled_estimates()):
             for name in ("scheme", "method", "prior", "target", "loss"):
-                frame[name] = frame[name].map(
-                    {text: spreadsheet(text) for text in frame[name].dropna().unique()}
-                )
+                escaped = {text: spreadsheet(text) for text in frame[name].dropna().unique()}
+                frame[name] = frame[name].map(escaped)
             frame.to_csv(file, index=False, header=index == 0, lineterminator="\n")
 
     write_atomically(path, write)

@@ -1,6 +1,5 @@
 """The tables and the JSON of an analysis of one data set."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,146 +11,198 @@ from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.methods import METHODS
 from gexp_jax.inference.results import Estimate
 from gexp_jax.report.paper_names import target_name
-from gexp_jax.report.tables.table_model import TextTable, as_columns, number
+from gexp_jax.report.tables.number_formats import number, percent
+from gexp_jax.report.tables.table_model import TextTable, as_columns
+from gexp_jax.status import Status
+
+_DIGITS = 9  # of an estimate that has no Monte Carlo or numerical error to speak of
 
 
 def headline(analysis: Analysis) -> str:
     """One line on the maximum likelihood fit."""
     fit = analysis.fit
+    verdict = str(fit.status)
+    if fit.is_local:
+        verdict += ", a local maximum"
+    if fit._is_nearest:
+        verdict += ", after one climb (--search nearest)"
     figures = f"log-likelihood {number(fit.loglik, 11)}, AIC {number(fit.aic, 8)}, BIC {number(fit.bic, 8)}"
-    remark = (
-        ", a local maximum" * bool(fit.is_local) + ", after one climb (--search nearest)" * fit._is_nearest
-    )
-    return f"{fit.model}, n = {fit.n:.10g}: {fit.status}{remark}; {figures}"
+    return f"{fit.model}, n = {fit.n:.10g}: {verdict}; {figures}"
+
+
+def _fitted_law(fit: Fit | None) -> dict[str, Any] | None:
+    if fit is None:
+        return None
+    return {"family": fit.model.name, "params": {**fit.model.fixed, **fit.params}, "loglik": fit.loglik}
 
 
 def ridge_entries(fit: Fit | None) -> dict[str, Any]:
-    """For JSON: the law at the end of a ridge, and the interior maximum below it."""
-    limit, peak = (fit.limit, fit.peak) if fit and fit.status != "ok" else (fit and fit.limit, None)
-    entry = lambda own: {
-        "family": own.model.name,
-        "params": {**own.model.fixed, **own.params},
-        "loglik": own.loglik,
-    }
-    return {"limit": limit and entry(limit), "peak": peak and entry(peak)}
+    """For JSON: the law at the end of a ridge, and the highest interior maximum. Either may be None."""
+    if fit is None:
+        return {"limit": None, "peak": None}
+    entries = {"limit": _fitted_law(fit.limit), "peak": None}
+    if fit.status != Status.OK:
+        entries["peak"] = _fitted_law(fit.peak)
+    return entries
 
 
 def ridge_tables(fits: Sequence[Fit]) -> list[TextTable]:
-    """The same as a table, if there is any."""
-    rows = [
-        [
-            fit.model.name,
-            role,
-            own["family"],
-            ", ".join(f"{k}={number(v, 6)}" for k, v in own["params"].items()),
-            number(own["loglik"], 10),
-        ]
-        for fit in fits
-        for role, own in ridge_entries(fit).items()
-        if own
-    ]
+    """One table of the fits' `ridge_entries`, or no table if they have none."""
+    rows = []
+    for fit in fits:
+        for point, law in ridge_entries(fit).items():
+            if law is not None:
+                values = ", ".join(f"{name}={number(value, 6)}" for name, value in law["params"].items())
+                rows.append([fit.model.name, point, law["family"], values, number(law["loglik"], 10)])
+    if not rows:
+        return []
     title = "Limits of ridges, and the highest interior maxima"
-    return (
-        [TextTable.of_rows(title, ["family", "point", "law", "parameters", "loglik"], rows, 4)]
-        if rows
-        else []
+    return [TextTable.of_rows(title, ["family", "point", "law", "parameters", "loglik"], rows, stubs=4)]
+
+
+def _shows_error(estimate: Estimate) -> bool:
+    """Whether its Monte Carlo or numerical error reaches the digits that would be printed."""
+    if not estimate.usable or estimate.error is None:
+        return False
+    return bool(estimate.error > 10.0**-_DIGITS * abs(estimate.value))
+
+
+def _entry(estimate: Estimate | None) -> str:
+    if estimate is None:
+        return "-"
+    if not estimate.usable:
+        if estimate.value == math.inf:
+            return "infinite"
+        return str(estimate.status)
+    if _shows_error(estimate):
+        return f"{number(estimate.value, 6)} ± {number(estimate.error, 2)}"
+    if estimate.status == Status.BOUNDARY:
+        return f"{number(estimate.value, _DIGITS)} (boundary)"
+    return number(estimate.value, _DIGITS)
+
+
+def _classical(analysis: Analysis) -> list[Estimate]:
+    """The estimates that have no loss, one for each method and target."""
+    return list({(e.method, e.target): e for e in analysis.estimates if e.loss is None}.values())
+
+
+def _bayesian(analysis: Analysis) -> list[Estimate]:
+    return [e for e in analysis.estimates if e.loss is not None]
+
+
+def _name(target: str, analysis: Analysis) -> str:
+    return target_name(target, analysis.fit.model.parameters)
+
+
+def _interval_headings(level: float) -> list[str]:
+    return [f"{percent(level)} lower", f"{percent(level)} upper"]
+
+
+def _classical_table(analysis: Analysis, level: float) -> TextTable:
+    estimates = _classical(analysis)
+    rows = [
+        [_name(e.target, analysis), e.method, _entry(e), number(e.stderr), number(e.lower), number(e.upper)]
+        for e in estimates
+    ]
+    title = "Maximum likelihood"
+    if any(METHODS[e.method].has_other_criterion for e in estimates):
+        title = "Estimates"
+    header = ["target", "method", "estimate", "stderr", *_interval_headings(level)]
+    return TextTable.of_rows(title, header, rows, stubs=2)
+
+
+def _has_wald_test(estimate: Estimate) -> bool:
+    """Whether it is the maximum likelihood estimate of a coefficient, such as `lam[age]`."""
+    return estimate.method == "mle" and "[" in estimate.target
+
+
+def _wald_table(analysis: Analysis) -> TextTable:
+    rows = []
+    for estimate in filter(_has_wald_test, _classical(analysis)):
+        z, p_value = wald_test(estimate, analysis.fit.model.space)
+        if not math.isnan(z):
+            rows.append([estimate.target, number(z, 4), number(p_value, 3)])
+    return TextTable.of_rows(
+        "Wald tests of the coefficients against 0", ["coefficient", "z", "p-value"], rows
     )
 
 
-def _cell(estimate: Estimate) -> str:
-    if not estimate.usable:
-        return "infinite" if estimate.value == math.inf else str(estimate.status)
-    # Monte Carlo digits beyond the error are noise; an error below the digits shown says nothing.
-    if estimate.error is not None and estimate.error > 1e-9 * abs(estimate.value):
-        return f"{number(estimate.value, 6)} ± {number(estimate.error, 2)}"
-    return number(estimate.value, 9) + (" (boundary)" if estimate.status == "boundary" else "")
+def _bayes_title(analysis: Analysis) -> str:
+    kinds = set()
+    for estimate in filter(_shows_error, _bayesian(analysis)):
+        if isinstance(analysis.results[estimate.method], SampledPosterior):
+            kinds.add("Monte Carlo")
+        else:
+            kinds.add("numerical")
+    title = f"Bayes estimates, prior {analysis.prior}"
+    if kinds:
+        title += f"; ± is the {' or '.join(sorted(kinds))} error, not a standard error"
+    return title
+
+
+def _bayes_table(analysis: Analysis) -> TextTable:
+    """A column for each method. A classical estimate is repeated beside every loss, for comparison."""
+    bayesian = {(e.method, e.target, e.loss): e for e in _bayesian(analysis)}
+    classical = {(e.method, e.target): e for e in _classical(analysis)}
+    rows = []
+    for target, loss in dict.fromkeys((e.target, e.loss) for e in bayesian.values()):
+        row = [_name(target, analysis), str(loss)]
+        for method in analysis.results:
+            row.append(_entry(bayesian.get((method, target, loss), classical.get((method, target)))))
+        rows.append(row)
+    return TextTable.of_rows(_bayes_title(analysis), ["target", "loss", *analysis.results], rows, stubs=2)
+
+
+def _posterior_sd_table(analysis: Analysis) -> TextTable:
+    sd = {(e.target, e.method): e.stderr for e in _bayesian(analysis)}
+    targets = dict.fromkeys(target for target, _ in sd)
+    methods = dict.fromkeys(method for _, method in sd)
+    rows = [
+        [_name(target, analysis), *(number(sd.get((target, method)), 4) for method in methods)]
+        for target in targets
+    ]
+    return TextTable.of_rows("Posterior standard deviations", ["target", *methods], rows)
+
+
+def _credible_table(analysis: Analysis, level: float) -> TextTable:
+    estimates = {(e.target, e.method): e for e in _bayesian(analysis) if e.lower is not None}
+    rows = [
+        [_name(e.target, analysis), e.method, number(e.lower), number(e.upper)] for e in estimates.values()
+    ]
+    header = ["target", "method", *_interval_headings(level)]
+    return TextTable.of_rows("Credible intervals", header, rows, stubs=2)
 
 
 def tables(analysis: Analysis, level: float) -> list[TextTable]:
-    """Standard errors and intervals, then every method's estimates side by side."""
-    found, percent = [], f"{100 * level:g}%"
-    named = functools.partial(target_name, parameters=analysis.fit.model.parameters)
-    classical = {(e.method, e.target): e for e in analysis.estimates if e.loss is None}
-    bayesian = [e for e in analysis.estimates if e.loss is not None]
-    if classical:
-        rows = [
-            [named(e.target), e.method, _cell(e), *map(number, (e.stderr, e.lower, e.upper))]
-            for e in classical.values()
-        ]
-        header = ["target", "method", "estimate", "stderr", f"{percent} lower", f"{percent} upper"]
-        by_likelihood = all(not METHODS[e.method].has_other_criterion for e in classical.values())
-        found.append(
-            TextTable.of_rows("Maximum likelihood" if by_likelihood else "Estimates", header, rows, 2)
-        )
-    tests = {
-        e.target: wald_test(e, analysis.fit.model.space) for e in classical.values() if e.method == "mle"
-    }
-    if rows := [
-        [name, number(z, 4), number(p, 3)] for name, (z, p) in tests.items() if "[" in name and z == z
-    ]:
-        found.append(
-            TextTable.of_rows(
-                "Wald tests of the coefficients against 0", ["coefficient", "z", "p-value"], rows, 1
-            )
-        )
-    if bayesian:
-        cells = {(e.method, e.target, e.loss): e for e in bayesian}
-        rows = []
-        for target, loss in dict.fromkeys((e.target, e.loss) for e in bayesian):
-            row = [cells.get((m, target, loss)) or classical.get((m, target)) for m in analysis.results]
-            rows.append([named(target), str(loss), *("-" if e is None else _cell(e) for e in row)])
-        with_errors = dict.fromkeys(e.method for e in bayesian if "±" in _cell(e))
-        kinds = {
-            "Monte Carlo" if isinstance(analysis.results[m], SampledPosterior) else "numerical"
-            for m in with_errors
-        }
-        remark = f"; ± is the {' or '.join(sorted(kinds))} error, not a standard error" * bool(kinds)
-        found.append(
-            TextTable.of_rows(
-                f"Bayes estimates, prior {analysis.prior}{remark}",
-                ["target", "loss", *analysis.results],
-                rows,
-                2,
-            )
-        )
-        spreads, methods = (
-            {(e.target, e.method): e.stderr for e in bayesian},
-            dict.fromkeys(e.method for e in bayesian),
-        )
-        rows = [
-            [named(name), *(number(spreads.get((name, m)), 4) for m in methods)]
-            for name in dict.fromkeys(e.target for e in bayesian)
-        ]
-        found.append(TextTable.of_rows("Posterior standard deviations", ["target", *methods], rows, 1))
-    if credible := {(e.target, e.method): e for e in bayesian if e.lower is not None}:
-        rows = [[named(e.target), e.method, number(e.lower), number(e.upper)] for e in credible.values()]
-        found.append(
-            TextTable.of_rows(
-                "Credible intervals", ["target", "method", f"{percent} lower", f"{percent} upper"], rows, 2
-            )
-        )
-    return found + ridge_tables([analysis.fit])
+    """The tables of `gexp fit`. One that would have no lines is left out."""
+    candidates = [
+        _classical_table(analysis, level),
+        _wald_table(analysis),
+        _bayes_table(analysis),
+        _posterior_sd_table(analysis),
+        _credible_table(analysis, level),
+        *ridge_tables([analysis.fit]),
+    ]
+    return [table for table in candidates if table.rows]
+
+
+def _json_entry(estimate: Estimate, fit: Fit) -> dict[str, Any]:
+    """An estimate that may not be used has no value. A number that a method does not give has no key."""
+    entry: dict[str, Any] = {"method": estimate.method, "target": estimate.target, "loss": estimate.loss}
+    entry["value"] = estimate.value if estimate.usable else None
+    entry["status"] = estimate.status
+    extras = {key: getattr(estimate, key) for key in ("stderr", "lower", "upper", "error")}
+    if estimate.loss is not None:
+        extras["sd"] = extras.pop("stderr")
+    elif _has_wald_test(estimate) and estimate.target in fit.model.parameters:
+        extras["z"], extras["p_value"] = wald_test(estimate, fit.model.space)
+    return entry | {key: value for key, value in extras.items() if value is not None}
 
 
 def document(analysis: Analysis) -> dict[str, Any]:
-    """What `gexp fit --json` prints. An estimate that may not be used has no value."""
-
-    def entry(estimate: Estimate) -> dict[str, Any]:
-        fields = {"method": estimate.method, "target": estimate.target, "loss": estimate.loss}
-        extras = {key: getattr(estimate, key) for key in ("stderr", "lower", "upper", "error")}
-        if estimate.loss is not None:
-            extras["sd"] = extras.pop("stderr")
-        elif estimate.method == "mle" and "[" in estimate.target and estimate.target in fit.model.parameters:
-            extras["z"], extras["p_value"] = wald_test(estimate, fit.model.space)
-        value = estimate.value if estimate.usable else None
-        return {
-            **fields,
-            "value": value,
-            "status": estimate.status,
-            **{k: v for k, v in extras.items() if v is not None},
-        }
-
+    """What `gexp fit --json` prints."""
     fit = analysis.fit
+    sampled = {name: r for name, r in analysis.results.items() if isinstance(r, SampledPosterior)}
     return {
         "family": fit.model.name,
         "fixed": fit.model.fixed,
@@ -165,10 +216,8 @@ def document(analysis: Analysis) -> dict[str, Any]:
         "nearest": fit._is_nearest,
         **ridge_entries(fit),
         "prior": analysis.prior,
-        "estimates": [entry(estimate) for estimate in analysis.estimates],
-        "diagnostics": {
-            name: r.diagnostics for name, r in analysis.results.items() if isinstance(r, SampledPosterior)
-        },
+        "estimates": [_json_entry(estimate, fit) for estimate in analysis.estimates],
+        "diagnostics": {name: posterior.diagnostics for name, posterior in sampled.items()},
         "warnings": analysis.warnings,
     }
 

@@ -1,13 +1,14 @@
 """Marks on the entries of a table, and the notes that explain them: why a number is missing or in doubt."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.optimum import Spike
 from gexp_jax.report.escaping import RAISED_LETTERS
 from gexp_jax.report.paper_names import assignments, parameter_name
-from gexp_jax.report.tables.table_model import Typeset, joined_text, sentence
+from gexp_jax.report.tables.number_formats import latex_number
+from gexp_jax.report.tables.typeset import Typeset, joined_text, sentence
 from gexp_jax.status import Status
 
 FAILURES = {
@@ -28,12 +29,18 @@ class Footnotes:
         self._marks: dict[str, str] = {}
 
     def mark(self, note: str) -> str:
-        """Once the letters run out, the later notes share the last."""
+        """The letter of this note. Once the letters run out, the later notes share the last one."""
         letter = RAISED_LETTERS[min(len(self._marks), len(RAISED_LETTERS) - 1)]
         return self._marks.setdefault(note, letter)
 
+    def marks(self, notes: Iterable[str]) -> str:
+        return "".join(map(self.mark, notes))
+
     def of_status(self, status: object) -> str:
-        return self.mark(FAILURES[Status(str(status))]) if status != Status.OK else ""
+        """The letter of the note that explains a status. `ok` needs none."""
+        if status == Status.OK:
+            return ""
+        return self.mark(FAILURES[Status(str(status))])
 
     @property
     def notes(self) -> list[str]:
@@ -41,15 +48,18 @@ class Footnotes:
 
 
 def _movement(name: str, end: float) -> Typeset:
+    """Where a parameter goes along a ridge of the likelihood."""
     if math.isnan(end):
         return sentence(parameter_name(name), " is not identified")
-    limit = f"{end:g}".replace("inf", r"\infty")
-    return sentence(parameter_name(name), Typeset(f" goes to {end:g}", f"~$\\to {limit}$"))
+    shown = f"{end:g}"
+    return sentence(parameter_name(name), Typeset(f" goes to {shown}", f"~$\\to {latex_number(shown)}$"))
 
 
 def _ridge(fit: Fit) -> str:
-    moves = joined_text((_movement(name, end) for name, end in fit.runaway.items()), ", ")
-    opening = sentence("No finite maximum: ", moves) if moves else "No finite maximum"
+    opening = "No finite maximum"
+    if fit.runaway:
+        moves = joined_text((_movement(name, end) for name, end in fit.runaway.items()), ", ")
+        opening = sentence(opening, ": ", moves)
     limit = fit.limit
     if limit is None:
         return sentence(opening, ". Any log-likelihood shown is the highest that was reached.")
@@ -68,8 +78,9 @@ def caveats_of(fit: Fit) -> Iterator[str]:
         )
     elif fit.status != Status.OK:
         yield FAILURES[Status(str(fit.status))]
-    is_unbounded = fit.optimum.spike != Spike.NONE or fit.likelihood.is_unbounded()
-    if fit.status in (Status.OK, Status.BOUNDARY) and (fit.is_local or is_unbounded):
-        reason = "unbounded" if is_unbounded else "higher on a ridge"
-        yield f"A local maximum: the likelihood is {reason}."
+    if fit.status in (Status.OK, Status.BOUNDARY):
+        if fit.optimum.spike != Spike.NONE or fit.likelihood.is_unbounded():
+            yield "A local maximum: the likelihood is unbounded."
+        elif fit.is_local:
+            yield "A local maximum: the likelihood is higher on a ridge."
     yield from fit.remarks

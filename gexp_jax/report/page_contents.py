@@ -1,9 +1,9 @@
 """What the pages of `fit`, `compare` and `study` show."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from gexp_jax.assess.comparison import Comparison
 from gexp_jax.data.sample import Sample
@@ -14,10 +14,13 @@ from gexp_jax.inference.bayes.sampling.draws import SampledPosterior
 from gexp_jax.report import fit_tables
 from gexp_jax.report.comparison_tables import Tests, estimates_table, plain_tables
 from gexp_jax.report.figures import contours, diagnostics, inference, lifetimes, regression, studies
+from gexp_jax.report.figures.fitted import Sources
 from gexp_jax.report.page import Page
 from gexp_jax.report.rank_tables import rank_table
 from gexp_jax.report.study_layout import panels
-from gexp_jax.studies.summary.study_result import Row, StudyResult, scheme_label
+from gexp_jax.status import Status
+from gexp_jax.studies.summary.study_result import StudyResult
+from gexp_jax.studies.summary.study_rows import Row, failure_count, scheme_label
 
 Figures = Iterator[tuple[str, Callable[..., Any]]]
 
@@ -34,12 +37,35 @@ _FLAGS = {
 }
 
 
-def _lifetime_figures(fits: Any, sample: Sample, level: float) -> Figures:
+def _lifetime_figures(fits: Sources, sample: Sample, level: float) -> Figures:
     yield "Fitted survival over the data.", partial(lifetimes.survival, fits, data=sample, level=level)
     yield "Fitted density over the data.", partial(lifetimes.density, fits, data=sample)
     yield "Fitted hazard rate.", partial(lifetimes.hazard, fits, level=level)
     yield "Probability plot: a good fit follows the diagonal.", partial(diagnostics.probability, fits)
     yield "Total time on test: concave for a rising hazard.", partial(diagnostics.ttt, fits)
+
+
+def _joint_figures(analysis: Analysis, posteriors: Sequence[Posterior]) -> Figures:
+    """Regions of the first two parameters: by the likelihood, and by one posterior that can give them."""
+    yield "Joint confidence regions, by the likelihood ratio.", partial(contours.contours, analysis.fit)
+    suitable = [posterior for posterior in posteriors if len(posterior.parameters) == 2]
+    suitable += [posterior for posterior in posteriors if isinstance(posterior, SampledPosterior)]
+    if suitable:
+        yield "Regions of highest posterior density.", partial(contours.contours, suitable[0])
+
+
+def _posterior_figures(analysis: Analysis, posteriors: Mapping[str, Posterior]) -> Figures:
+    estimates = [e for e in analysis.estimates if e.loss is not None]
+    for target in dict.fromkeys(e.target for e in estimates):
+        by_method = {e.method: posteriors[e.method] for e in estimates if e.target == target}
+        yield (
+            f"Posterior of {target}, prior {analysis.prior}.",
+            partial(inference.marginals, by_method, target),
+        )
+    for method, posterior in posteriors.items():
+        if isinstance(posterior, ChainPosterior):
+            for name in posterior.parameters:
+                yield f"Trace of {name}, by {method}.", partial(inference.trace, posterior, name)
 
 
 def _fit_figures(analysis: Analysis, level: float) -> Figures:
@@ -53,16 +79,8 @@ def _fit_figures(analysis: Analysis, level: float) -> Figures:
         yield f"Profile likelihood of {name}.", partial(inference.profile, fit, name, level=level)
     posteriors = {name: r for name, r in analysis.results.items() if isinstance(r, Posterior)}
     if len(fit.model.parameters) > 1 and not fit.likelihood.space.is_linked:
-        yield "Joint confidence regions, by the likelihood ratio.", partial(contours.contours, fit)
-        sampled = [p for p in posteriors.values() if isinstance(p, SampledPosterior)]
-        for posterior in ([p for p in posteriors.values() if len(p.parameters) == 2] or sampled)[:1]:
-            yield "Regions of highest posterior density.", partial(contours.contours, posterior)
-    for target in dict.fromkeys(e.target for e in analysis.estimates if e.loss is not None):
-        own = {e.method: posteriors[e.method] for e in analysis.estimates if e.loss and e.target == target}
-        yield f"Posterior of {target}, prior {analysis.prior}.", partial(inference.marginals, own, target)
-    for method, posterior in posteriors.items():
-        for name in posterior.parameters if isinstance(posterior, ChainPosterior) else ():
-            yield f"Trace of {name}, by {method}.", partial(inference.trace, posterior, name)
+        yield from _joint_figures(analysis, list(posteriors.values()))
+    yield from _posterior_figures(analysis, posteriors)
 
 
 def fit_page(analysis: Analysis, level: float, warnings: Sequence[str]) -> Page:
@@ -72,76 +90,103 @@ def fit_page(analysis: Analysis, level: float, warnings: Sequence[str]) -> Page:
     return Page(f"Fit of {analysis.fit.model}", summary, warnings, tables, [*_fit_figures(analysis, level)])
 
 
+def _winner(comparison: Comparison) -> str:
+    if comparison.best is None:
+        return "None is ranked."
+    return f"Best by {comparison.criterion}: {comparison.best.family}."
+
+
 def comparison_page(comparison: Comparison, sample: Sample, reading: Sequence[str], tests: Tests) -> Page:
-    """The page of `gexp compare`."""
-    curves = {row.family: row.fit for row in comparison if row.fit is not None}
+    """The page of `gexp compare`. `reading` has the warnings from reading the data."""
+    fits = {row.family: row.fit for row in comparison if row.fit is not None}
     ranking, statistics, *tested = plain_tables(comparison, tests)
     tables = [
         ranking._replace(notes=[_ON_THE_RANKING]),
         statistics._replace(notes=[_ON_THE_DISTANCES, *statistics.notes]),
         *tested,
         estimates_table(comparison, digits=6),
-        *fit_tables.ridge_tables([*curves.values()]),
+        *fit_tables.ridge_tables([*fits.values()]),
     ]
-    warnings = [f"{row.family}: {row.status}. {row.message}" for row in comparison if row.status != "ok"]
-    best = (
-        f"Best by {comparison.criterion}: {comparison.best.family}." if comparison.best else "None is ranked."
-    )
-    figures = [*_lifetime_figures(curves, sample, 0.95)] if curves else []
-    return Page(
-        "Comparison of families", [f"{sample.describe()}.", best], [*reading, *warnings], tables, figures
-    )
+    failures = [f"{row.family}: {row.status}. {row.message}" for row in comparison if row.status != Status.OK]
+    figures = []
+    if fits:
+        figures = list(_lifetime_figures(fits, sample, 0.95))
+    summary = [f"{sample.describe()}.", _winner(comparison)]
+    return Page("Comparison of families", summary, [*reading, *failures], tables, figures)
 
 
-def _views(rows: Sequence[Row]) -> Iterator[tuple[str, str, dict[str, Any]]]:
-    """Readable figures of one target's rows, as (words, axis, where)."""
-    values = lambda get: list(dict.fromkeys(map(get, rows)))
-    truths = {name: values(lambda row, name=name: row["truth"].get(name)) for name in rows[0]["truth"]}
-    truths = {name: found for name, found in truths.items() if len(found) > 1 and None not in found}
-    sizes, constants = (
-        values(lambda row: row["n"]),
-        [x for x in values(lambda row: row["loss"]) if ":" in (x or "")],
-    )
-    against = "n" if len(sizes) > 1 else next(iter(truths), "cell")
+class _StudyView(NamedTuple):
+    """The end of a caption, and the arguments of `plots.study` that it describes."""
+
+    words: str
+    against: str
+    where: dict[str, Any]
+
+
+def _varying_truths(rows: Sequence[Row]) -> dict[str, tuple[float, float]]:
+    """The least and the greatest true value of each parameter that varies."""
+    ends = {}
+    for name in rows[0]["truth"]:
+        values = {row["truth"].get(name) for row in rows}
+        if len(values) > 1 and None not in values:
+            ends[name] = min(values), max(values)
+    return ends
+
+
+def _views(rows: Sequence[Row]) -> Iterator[_StudyView]:
+    """Figures of one target's rows that each have few enough lines to be read."""
+    truths = _varying_truths(rows)
+    against = "n"
+    if len({row["n"] for row in rows}) == 1:
+        against = next(iter(truths), "cell")
     truths.pop(against, None)
-    # Only the ends of each list, or a grid would give hundreds of figures.
-    for ends in itertools.product(*((min(found), max(found)) for found in truths.values())):
+    losses_with_constants = {row["loss"] for row in rows if row["loss"] and ":" in row["loss"]}
+    # Only the ends of each list are drawn, or a grid would give hundreds of figures.
+    for ends in itertools.product(*truths.values()):
         where = dict(zip(truths, ends))
         words = "".join(f", at {name} = {value:g}" for name, value in where.items())
-        yield f"against {against}{words}", against, where
-        if len(constants) > 2:
-            last = [row for row in rows if all(row["truth"].get(k) == v for k, v in where.items())][-1]
+        yield _StudyView(f"against {against}{words}", against, where)
+        if len(losses_with_constants) > 2:
+            *_, last = (row for row in rows if where.items() <= row["truth"].items())
             place = f"n = {last['n']}, {scheme_label(last['scheme'])}{words}"
-            yield f"against the loss constant, at {place}", "loss", {"cell": last["cell"]}
+            yield _StudyView(f"against the loss constant, at {place}", "loss", {"cell": last["cell"]})
 
 
-def _study_figures(result: StudyResult, show: Sequence[str]) -> Figures:
+def _study_figures(result: StudyResult, measures: Sequence[str]) -> Figures:
     for target in dict.fromkeys(row["target"] for row in result.rows):
         for words, against, where in _views([row for row in result.rows if row["target"] == target]):
-            for measure in dict.fromkeys(name.removesuffix("_mcse") for name in show):
+            for measure in measures:
                 draw = partial(studies.study, result, target, measure=measure, against=against, where=where)
                 yield f"{target}: {measure.replace('_', ' ')} {words}.", draw
 
 
-def study_page(result: StudyResult, show: Sequence[str] | None, digits: int) -> Page:
-    """The page of `gexp study`."""
-    rows, show, design = result.rows, show or result.manifest["show"], result.manifest["design"]
-    tables = panels(result, show, digits)
-    ranks = result.ranks([name.removesuffix("_mcse") for name in show])
-    if len(ranks.methods) > 1:
-        tables.append(rank_table(ranks))
+def _study_warnings(rows: Sequence[Row]) -> list[str]:
     counts = {words: sum(flag in row["flags"] for row in rows) for flag, words in _FLAGS.items()}
     counts["have replicates that failed, which the tables count"] = sum(
-        r["failed"] + r["kept"] > 0 for r in rows
+        failure_count(row) > 0 for row in rows
     )
-    warnings = [f"{count} of {len(rows)} entries {words}." for words, count in counts.items() if count]
-    summary = [
-        f"{len(result.manifest['cells'])} cells of {rows[0]['replicates']} replicates; seed {design['seed']}."
-    ]
-    figures = list(itertools.islice(_study_figures(result, show), _MOST_STUDY_FIGURES + 1))
+    return [f"{count} of {len(rows)} entries {words}." for words, count in counts.items() if count]
+
+
+def study_page(result: StudyResult, show: Sequence[str] | None, digits: int) -> Page:
+    """The page of `gexp study`."""
+    manifest = result.manifest
+    if not show:
+        show = list(manifest["show"])
+    measures = list(dict.fromkeys(name.removesuffix("_mcse") for name in show))
+    tables = panels(result, show, digits)
+    ranks = result.ranks(measures)
+    if len(ranks.methods) > 1:
+        tables.append(rank_table(ranks))
+
+    size = f"{len(manifest['cells'])} cells of {result.rows[0]['replicates']} replicates"
+    summary = [f"{size}; seed {manifest['design']['seed']}."]
+    figures = list(itertools.islice(_study_figures(result, measures), _MOST_STUDY_FIGURES + 1))
     if len(figures) > _MOST_STUDY_FIGURES:
         summary.append(
             f"Only the first {_MOST_STUDY_FIGURES} figures are drawn; gx.plots.study draws any other."
         )
-    title = f"Simulation study of {design['family']}"
-    return Page(title, summary, warnings, tables, figures[:_MOST_STUDY_FIGURES], wide=True)
+    title = f"Simulation study of {manifest['design']['family']}"
+    return Page(
+        title, summary, _study_warnings(result.rows), tables, figures[:_MOST_STUDY_FIGURES], wide=True
+    )

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping
 from gexp_jax.language.parser import NAME
 from gexp_jax.language.typesetting import latex_symbol
 from gexp_jax.report import escaping
-from gexp_jax.report.tables.table_model import Typeset, as_latex, joined_text, sentence
+from gexp_jax.report.tables.number_formats import latex_number
+from gexp_jax.report.tables.typeset import Typeset, as_latex, joined_text, sentence
 
 _CURVES = {
     "survival": "S",
@@ -44,6 +45,14 @@ _SCHEMES = {
     r"hybrid2\(r=(.*), time=(.*)\)": r"Type II hybrid censoring at failure \1 or time \2",
     r"progressive\(removed=\[(.*)\]\)": r"progressive Type II censoring with the removals (\1)",
 }
+_WORDS_OF_MEASURES = {
+    "rmse": "RMSE",
+    "mse": "MSE",
+    "se": "s.e.",
+    "mcse": "Monte Carlo s.e.",
+    "abs": "absolute",
+}
+
 _FAMILIES = {
     **{name: name.upper() for name in ("ge", "ew", "ewg", "eeg")},
     "ew-kundu-gupta": "EW (Kundu-Gupta)",
@@ -55,8 +64,10 @@ _FAMILIES = {
 
 
 def parameter_name(name: str) -> str:
-    """In mathematics, unless it is no plain symbol, as a coefficient of a regression is not."""
-    return Typeset(name, f"${latex_symbol(name)}$") if re.fullmatch(NAME, name) else name
+    """In LaTeX it is a symbol. A name that is not a plain word, such as `lam[age]`, stays text."""
+    if re.fullmatch(NAME, name):
+        return Typeset(name, f"${latex_symbol(name)}$")
+    return name
 
 
 def target_name(label: str, parameters: Iterable[str]) -> str:
@@ -70,23 +81,43 @@ def target_name(label: str, parameters: Iterable[str]) -> str:
 
 
 def method_name(label: str) -> str:
+    """In LaTeX, MPS for `spacings` and Lindley for `lindley`."""
     if label in _NAMED_AFTER_PEOPLE:
         return Typeset(label, label.capitalize())
-    return Typeset(label, _ESTIMATORS[label][0]) if label in _ESTIMATORS else label
+    if label in _ESTIMATORS:
+        abbreviation, _ = _ESTIMATORS[label]
+        return Typeset(label, abbreviation)
+    return label
 
 
 def abbreviations(labels: Iterable[str]) -> list[str]:
-    """A note that spells out the methods, for the formats that abbreviate them."""
+    """A note that spells out the abbreviated methods, if there are any. It appears only in LaTeX."""
     meanings = dict(_ESTIMATORS[label] for label in labels if label in _ESTIMATORS)
+    if not meanings:
+        return []
     text = "; ".join(f"{short}: {meaning}" for short, meaning in meanings.items())
-    return [Typeset("", escaping.latex(f"{text}."))] if meanings else []
+    return [Typeset("", escaping.latex(f"{text}."))]
 
 
 def loss_name(label: str) -> str:
-    """Such as LINEX (2) for `linex:2`."""
+    """In LaTeX, LINEX (2) for `linex:2`."""
     name, _, constants = label.partition(":")
-    title = "LINEX" if name == "linex" else name.replace("_", " ").capitalize()
-    return Typeset(label, as_latex(f"{title} ({constants})".replace("(-", "(−") if constants else title))
+    title = name.replace("_", " ").capitalize()
+    if name == "linex":
+        title = "LINEX"
+    if constants:
+        title = f"{title} ({constants})".replace("(-", "(−")
+    return Typeset(label, as_latex(title))
+
+
+def measure_name(measure: str) -> str:
+    """A study's measure in words, such as "relative RMSE" for `relative_rmse`."""
+    return " ".join(_WORDS_OF_MEASURES.get(word, word) for word in measure.split("_"))
+
+
+def capitalised(text: str) -> str:
+    """With a capital first letter. Unlike `str.capitalize`, it leaves the other letters as they are."""
+    return text[0].upper() + text[1:]
 
 
 def scheme_name(label: str) -> str:
@@ -110,8 +141,7 @@ def built_in_name(name: str) -> str:
 def assigned(name: str, value: float, digits: int = 6) -> Typeset:
     """Such as λ = 0.5."""
     shown = f"{value:.{digits}g}"
-    typeset = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", shown).replace("inf", r"\infty")
-    return sentence(parameter_name(name), Typeset(f" = {shown}", f"~$=$~${typeset}$"))
+    return sentence(parameter_name(name), Typeset(f" = {shown}", f"~$=$~${latex_number(shown)}$"))
 
 
 def assignments(values: Mapping[str, float], digits: int = 6) -> Typeset:

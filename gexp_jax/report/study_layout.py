@@ -1,191 +1,123 @@
 """A study's rows as the papers print them: a table for each target, and a column for each estimator."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from gexp_jax.report import escaping
-from gexp_jax.report.paper_names import (
-    abbreviations,
-    assigned,
-    loss_name,
-    method_name,
-    parameter_name,
-    scheme_name,
-    target_name,
-)
-from gexp_jax.report.search_notes import search_notes
-from gexp_jax.report.tables.table_model import TextTable, Typeset, as_latex, decimals, joined_text, sentence
-from gexp_jax.studies.summary.study_result import Row, StudyResult, as_shown, flat_columns, scheme_label
+from gexp_jax.report.paper_names import capitalised, measure_name, target_name
+from gexp_jax.report.study_labels import cell_labels, estimator_header
+from gexp_jax.report.study_notes import STATUS_LETTERS, study_notes
+from gexp_jax.report.tables.number_formats import decimals
+from gexp_jax.report.tables.table_model import Line, TextTable
+from gexp_jax.report.tables.typeset import Typeset, as_latex, joined_text, sentence
+from gexp_jax.studies.summary.method_ranks import Contender
+from gexp_jax.studies.summary.study_result import StudyResult
+from gexp_jax.studies.summary.study_rows import Row, as_shown, flat_columns, rests_on_outliers
 
-_STATUS_LETTERS = {
-    "no_finite_maximum": "M",
-    "not_converged": "C",
-    "undefined": "U",
-    "improper": "I",
-    "does_not_exist": "E",
-}
-_LONGEST_SCHEME = 24  # longer ones are numbered
 _MARKS = {"outlier_dominated": "†", "does_not_exist": "‡", "improper": "‡"}
-_WORDS = {"rmse": "RMSE", "mse": "MSE", "se": "s.e.", "mcse": "Monte Carlo s.e.", "abs": "absolute"}
 
 
 def _bracketed(parts: Sequence[str]) -> str:
-    return parts[0] if len(parts) == 1 else f"{parts[0]} ({', '.join(parts[1:])})"
+    """The first part, with any others in brackets after it."""
+    first, *others = parts
+    if not others:
+        return first
+    return f"{first} ({', '.join(others)})"
 
 
-def in_words(measure: str) -> str:
-    return " ".join(_WORDS.get(word, word) for word in measure.split("_"))
+def _entry(row: Row, measures: Sequence[str], digits: int) -> str:
+    marks = dict.fromkeys(_MARKS[flag] for flag in row["flags"])
+    return _bracketed([decimals(row[measure], digits) for measure in measures]) + "".join(marks)
 
 
-def stub_columns(cells: Sequence[Mapping[str, Any]]) -> tuple[dict[str, list[str]], list[str]]:
-    """The columns that tell cells apart, and in words what all cells share."""
-    names = dict.fromkeys(name for cell in cells for name in cell["truth"])
-    schemes = [cell["scheme"] for cell in cells]
-    # Papers print complete samples among Type II ones with r = n.
-    by_r = {scheme["kind"] for scheme in schemes} - {"complete"} == {"type2"}
-    failures = [str(cell["scheme"].get("r", cell["n"])) for cell in cells]
-    true = lambda cell, name: f"{cell['truth'][name]:.12g}" if name in cell["truth"] else "drawn"
-    columns = [
-        ("r", failures) if by_r else ("scheme", list(map(scheme_label, schemes))),
-        *((name, [true(cell, name) for cell in cells]) for name in names),
-        ("truth from", [cell["truth_prior"] or "" for cell in cells]),
-    ]
-    varying = {parameter_name("n"): [str(cell["n"]) for cell in cells]}
-    shared: list[str] = []
-    labels = list(dict.fromkeys(columns[0][1]))
-    if len(labels) > 1 and max(map(len, labels)) > _LONGEST_SCHEME:
-        columns[0] = "scheme", [str(labels.index(label) + 1) for label in columns[0][1]]
-        shared += [
-            sentence(f"scheme {number} is ", scheme_name(label)) for number, label in enumerate(labels, 1)
-        ]
-    for name, values in columns:
-        if len(set(values)) > 1 or (by_r and name == "r" and name not in varying):
-            heading = parameter_name(name) if name in (*names, "r") else name
-            varying[sentence("true ", heading) if name in varying else heading] = values
-        elif name in cells[0]["truth"]:
-            shared.append(assigned(name, cells[0]["truth"][name], 12))
-        elif (name, values[0]) == ("scheme", "complete"):
-            shared.append(Typeset("scheme complete", "complete samples"))
-        elif name == "scheme":
-            shared.append(Typeset(f"scheme {values[0]}", as_latex(scheme_name(values[0]))))
-        elif values[0]:
-            shared.append(f"{name}{' =' * (name in names)} {values[0]}")
-    return varying, shared
-
-
-def _robust(row: Row, relative: bool, digits: int) -> str:
-    if "outlier_dominated" not in row["flags"]:
+def _robust_entry(row: Row, is_relative: bool, digits: int) -> str:
+    """The median and a robust spread, which stand below an entry that rests on outliers."""
+    if not rests_on_outliers(row):
         return ""
-    unit = row["true_value"] if relative else 1
-    spread = row["robust_se"] if math.isnan(row["median_abs_error"]) else row["median_abs_error"]
-    return _bracketed([decimals(row["median"] / unit, digits), decimals(spread / abs(unit), digits)])
+    median, spread = row["median"], row["median_abs_error"]
+    if math.isnan(spread):  # the true value is not known
+        spread = row["robust_se"]
+    if is_relative:
+        median, spread = median / row["true_value"], spread / abs(row["true_value"])
+    return _bracketed([decimals(median, digits), decimals(spread, digits)])
 
 
 def _failures(row: Row) -> str:
+    counts = row["statuses"]
     return " ".join(
-        f"{row['statuses'][s]}{letter}" for s, letter in _STATUS_LETTERS.items() if s in row["statuses"]
+        f"{counts[status]}{letter}" for status, letter in STATUS_LETTERS.items() if status in counts
     )
 
 
-def _notes(rows: Sequence[Row], show: Sequence[str], relative: bool, keep: Sequence[str]) -> Iterator[str]:
-    steady = [row for row in rows if "outlier_dominated" not in row["flags"]]
-    errors = {
-        name: [r[f"{name}_mcse"] for r in steady if math.isfinite(r.get(f"{name}_mcse", math.nan))]
-        for name in show
+def _extra_lines(rows: Sequence[Row], is_relative: bool, digits: int) -> dict[str, list[str]]:
+    """What stands below the entries of one cell, by its label. Usually there is nothing."""
+    lines = {
+        "median": [_robust_entry(row, is_relative, digits) for row in rows],
+        "failed": [_failures(row) for row in rows],
     }
-    if largest := [f"{in_words(name)} {max(values):.2g}" for name, values in errors.items() if values]:
-        yield f"Largest Monte Carlo s.e.{' without †' * (len(steady) < len(rows))}: {', '.join(largest)}."
-    if seen := [
-        f"{letter} {s}" for s, letter in _STATUS_LETTERS.items() if any(s in r["statuses"] for r in rows)
-    ]:
-        kept = (
-            f", except for finite values with the status {' or '.join(keep)}"
-            if any(r["kept"] for r in rows)
-            else ""
-        )
-        yield f"Failed replicates are counted by status ({', '.join(seen)}) and left out{kept}."
-    else:
-        yield "No replicate failed."
-    if len(steady) < len(rows):
-        spread = "robust s.e." if math.isnan(rows[0]["median_abs_error"]) else "median absolute error"
-        unit = ", over the true value" if relative else ""
-        yield f"† Rests on a few extreme replicates. Below it: median ({spread}){unit}."
-    if missing := [row for row in rows if row["nonexistent"]]:
-        causes = {"does_not_exist": "an infinite expectation", "improper": "an improper posterior"}
-        found = " or ".join(
-            text for flag, text in causes.items() if any(flag in row["flags"] for row in missing)
-        )
-        most = f"{max(row['nonexistent'] for row in missing)} of the {missing[0]['checked']}"
-        yield f"‡ The estimate does not exist ({found}) on up to {most} replicates checked."
-    if any(row["prior"] is not None and not row["checked"] for row in rows):
-        yield "Whether the Bayes estimates exist was not checked."
-    if {"coverage", "length"} & set(show) and any(0 < row["intervals"] < row["used"] for row in rows):
-        lacking = max(row["used"] - row["intervals"] for row in rows if row["intervals"])
-        yield f"Up to {lacking} replicates of an entry gave no interval."
+    return {label: entries for label, entries in lines.items() if any(entries)}
 
 
-def _panel(result: StudyResult, grid: Sequence[Sequence[Row]], show: Sequence[str], digits: int) -> TextTable:
-    stubs, shared = stub_columns(list(map(as_shown, result.manifest["cells"])))
-    rows, first = [row for line in grid for row in line], grid[0]
-    priors = list(result.manifest["design"]["prior"])
-    relative = show[0].startswith("relative") and all(row["true_value"] for row in rows)
-    blank = [""] * len(stubs)
-    header = [[*stubs, *(method_name(row["method"]) for row in first)]]
-    if len(priors) > 1 and any(row["prior"] for row in first):
-        header.append(
-            [*blank, *(f"prior {priors.index(row['prior']) + 1}" if row["prior"] else "" for row in first)]
-        )
-    if any(row["loss"] for row in first):
-        header.append([*blank, *(loss_name(row["loss"] or "") for row in first)])
-    groups: list[list[list[str]]] = []
-    for estimates in grid:
-        marks = ["".join(dict.fromkeys(_MARKS[flag] for flag in row["flags"])) for row in estimates]
-        entries = [
-            _bracketed([decimals(row[name], digits) for name in show]) + mark
-            for row, mark in zip(estimates, marks)
-        ]
-        extras = {
-            "median": [_robust(row, relative, digits) for row in estimates],
-            "failed": list(map(_failures, estimates)),
-        }
-        groups.append([[*(values[estimates[0]["cell"]] for values in stubs.values()), *entries]])
-        groups[-1] += [[*blank, *texts, label] for label, texts in extras.items() if any(texts)]
+def _name_of_target(result: StudyResult, row: Row) -> str:
+    parameters = row["truth"] or result.manifest["design"]["shared"]
+    return target_name(row["target"], parameters)
+
+
+def _shared_truth(result: StudyResult, rows: Sequence[Row]) -> list[str]:
+    """A phrase with the true value of a target that is not a parameter, if all cells have the same."""
+    first = rows[0]
+    is_parameter = first["target"] in first["truth"]
+    is_shared = all(row["true_value"] == first["true_value"] for row in rows)
+    if is_parameter or not is_shared or first["true_value"] is None:
+        return []
+    return [sentence("true ", _name_of_target(result, first), f" = {first['true_value']:.6g}")]
+
+
+def _title(result: StudyResult, row: Row, measures: Sequence[str], shared: Sequence[str]) -> Typeset:
+    """It is short for a terminal, and a sentence in LaTeX."""
+    design = result.manifest["design"]
+    model = design["family"]
+    if design["generator"] != design["family"]:
+        model += f" fitted to data from {design['generator']}"
+    setting = joined_text([model, *shared, f"{row['replicates']} replicates"], "; ")
+    shown = _bracketed([measure_name(measure) for measure in measures])
+    subject = f"{escaping.latex(capitalised(shown))} of the estimates"
+    caption = f"{subject} of {as_latex(_name_of_target(result, row))}: {setting.latex}."
+    return Typeset(f"{row['target']}: {shown}. {setting}.", caption)
+
+
+def _panel(
+    result: StudyResult, grid: Sequence[Sequence[Row]], measures: Sequence[str], digits: int
+) -> TextTable:
+    """The table of one target. `grid` has, for each cell, the row of each estimator."""
+    manifest = result.manifest
+    rows = [row for of_cell in grid for row in of_cell]
+    is_relative = measures[0].startswith("relative") and all(row["true_value"] for row in rows)
+    labels = cell_labels([as_shown(cell) for cell in manifest["cells"]])
+    extras = [_extra_lines(of_cell, is_relative, digits) for of_cell in grid]
     # The labels of the extra lines get a column of their own, so that none is read as a parameter's value.
-    if labelled := any(len(group) > 1 for group in groups):
-        for line in (*header, *(group[0] for group in groups)):
-            line.append("")
-        for line in (*header, *(line for group in groups for line in group)):
-            line.insert(len(stubs), line.pop())
-    truths = {row["true_value"] for row in rows}
-    if len(truths) == 1 and None not in truths and first[0]["target"] not in first[0]["truth"]:
-        shared.append(sentence("true ", _name_of(result, first[0]), f" = {first[0]['true_value']:.6g}"))
-    notes = [*_notes(rows, show, relative, result.manifest["keep"]), *search_notes(result.manifest)]
-    if any(row["prior"] for row in first):
-        notes.insert(
-            0, " ".join(f"Prior{f' {i}' * (len(priors) > 1)}: {p}." for i, p in enumerate(priors, 1))
-        )
-    notes = [*abbreviations(row["method"] for row in first), *notes]
-    title = _title(result, first[0], show, shared)
-    return TextTable(title, header, groups, len(stubs) + labelled, notes, flat_columns(rows))
+    label_column = [""] if any(extras) else []
 
+    groups: list[list[Line]] = []
+    blank = [""] * len(labels.columns)
+    for of_cell, extra_lines in zip(grid, extras):
+        entries = [_entry(row, measures, digits) for row in of_cell]
+        main_line = [*labels.of_cell(of_cell[0]["cell"]), *label_column, *entries]
+        groups.append([main_line, *([*blank, label, *texts] for label, texts in extra_lines.items())])
 
-def _name_of(result: StudyResult, row: Row) -> str:
-    return target_name(row["target"], row["truth"] or result.manifest["design"]["shared"])
-
-
-def _title(result: StudyResult, row: Row, show: Sequence[str], shared: Sequence[str]) -> Typeset:
-    """Short for a terminal, and a sentence for a paper."""
-    design, measures = result.manifest["design"], _bracketed([in_words(name) for name in show])
-    source = "" if design["generator"] == design["family"] else f" fitted to data from {design['generator']}"
-    setting = joined_text([f"{design['family']}{source}", *shared, f"{row['replicates']} replicates"], "; ")
-    subject = f"{escaping.latex(measures[0].upper() + measures[1:])} of the estimates"
-    caption = f"{subject} of {as_latex(_name_of(result, row))}: {setting.latex}."
-    return Typeset(f"{row['target']}: {measures}. {setting}.", caption)
+    stubs = [*labels.columns, *label_column]
+    return TextTable(
+        title=_title(result, rows[0], measures, [*labels.shared, *_shared_truth(result, rows)]),
+        header=estimator_header(stubs, [Contender.of(row) for row in grid[0]], manifest["design"]["prior"]),
+        groups=groups,
+        stubs=len(stubs),
+        notes=study_notes(rows, manifest, measures, is_relative),
+        numbers=flat_columns(rows),
+    )
 
 
 def panels(result: StudyResult, show: Sequence[str], digits: int) -> list[TextTable]:
-    """A table for each target. The lines of a cell are its measures, then any robust ones and failures."""
+    """A table for each target. A cell has a line of measures, then any robust measures and failures."""
     grids: dict[str, dict[int, list[Row]]] = {}
     for row in result.rows:
         grids.setdefault(row["target"], {}).setdefault(row["cell"], []).append(row)

@@ -14,15 +14,14 @@ from gexp_jax.studies.summary.study_result import StudyResult, flat_columns
 
 
 def check_options(format: str, show: str | Sequence[str] | None, digits: int) -> tuple[str, list[str], int]:
-    """The options of `study_table`, checked. The command calls it before a study, rather than after."""
-    valid = [*SHOWN, *(f"{name}_mcse" for name in SHOWN)]
-    with under("show"):
-        names = [] if show is None else [one_of(name, valid, "measure") for name in listed(show)]
-    return (
-        one_of(format, get_args(Format), "format"),
-        names,
-        whole_number(digits, "digits", most=15, least=0),
-    )
+    """The options of a table, checked. The command calls this first, so that a mistake wastes no study."""
+    measures = []
+    if show is not None:
+        valid = [*SHOWN, *(f"{name}_mcse" for name in SHOWN)]
+        with under("show"):
+            measures = [one_of(name, valid, "measure") for name in listed(show)]
+    kind = one_of(format, get_args(Format), "format")
+    return kind, measures, whole_number(digits, "digits", most=15, least=0)
 
 
 def study_table(
@@ -41,7 +40,7 @@ def study_table(
         The first four give a table for each target, with entries such as "mean (RMSE)". The LaTeX needs the
         package booktabs. "csv" gives every measure at full precision, with the columns of `to_frame()`.
     show : list of str, optional
-        The measures of an entry; by default those of the design.
+        The measures in each entry, such as `["bias", "mse"]`. By default they are the design's.
     digits : int
         Decimal places.
 

@@ -11,7 +11,8 @@ import gexp_jax as gx
 from gexp_jax.paper import output_folder
 from gexp_jax.paper.contents import Content, FigureBlock, TableBlock
 from gexp_jax.paper.output_folder import OutputFolder
-from gexp_jax.report.tables.table_model import TextTable, Typeset
+from gexp_jax.report.tables.table_model import TextTable
+from gexp_jax.report.tables.typeset import Typeset
 
 NAMES = ["main.tex", "tables/a.tex", "tables/b.csv"]
 RUNS = st.dictionaries(st.sampled_from(NAMES), st.sampled_from([b"1", b"2", b"3"]))

@@ -98,6 +98,14 @@ def test_a_small_paper_and_its_reruns(paper, tmp_path):
     typeset(out)
 
 
+def test_each_data_set_gets_its_warning_and_a_rerun_repeats_them(paper, tmp_path):
+    (tmp_path / "old.csv").write_bytes("durée\n".encode("cp1252") + b"1.5\n2.5\n4\n7\n")
+    sets = '[{ file = "old.csv", name = "a" }, { file = "old.csv", name = "中" }]'
+    text = f'family = {{ family = "exponential", name = "中" }}\ndata = {sets}'
+    for run in (paper(text), paper(text)):
+        assert re.findall(r"warning: (\S+):", run.err) == ["a-summary", "data-summary"]
+
+
 GE = 'family = "ge"\n'
 BEARINGS = GE + 'data = "ball-bearings"\n'
 

@@ -10,10 +10,13 @@ from gexp_jax.errors import DataError
 from gexp_jax.paper.contents import Block, Content, FigureBlock, Job, Passage, TableBlock
 from gexp_jax.paper.outline import Places
 from gexp_jax.paper.paper_file import DataSet
+from gexp_jax.paper.parts.paper_samples import is_bundled, sample_of
 from gexp_jax.paper.parts.pdf_figures import as_pdf
-from gexp_jax.paper.parts.settings import Inputs, sample_of
+from gexp_jax.paper.parts.settings import Inputs
 from gexp_jax.report.figures.diagnostics import ttt
-from gexp_jax.report.tables.table_model import TextTable, Typeset, as_columns, as_latex, number, with_zeros
+from gexp_jax.report.tables.number_formats import number, with_zeros
+from gexp_jax.report.tables.table_model import TextTable, as_columns
+from gexp_jax.report.tables.typeset import Typeset, as_latex
 
 _COUNTS = {"n": Typeset("n", "$n$"), "failures": "Failures", "censored": "Censored"}
 _HEADINGS = {
@@ -30,9 +33,15 @@ _HEADINGS = {
 }
 
 
+def _entry(statistic: str, value: float, digits: int) -> str:
+    if statistic in _COUNTS:
+        return number(value, 10)
+    return with_zeros(value, digits)
+
+
 def _table(data: DataSet, sample: Sample, digits: int) -> TextTable:
     found = describe_sample(sample)
-    row = [number(value, 10) if key in _COUNTS else with_zeros(value, digits) for key, value in found.items()]
+    row = [_entry(statistic, value, digits) for statistic, value in found.items()]
     notes = []
     if "censored" in found and "median" in found:
         notes.append(
@@ -41,9 +50,8 @@ def _table(data: DataSet, sample: Sample, digits: int) -> TextTable:
     if any(map(math.isnan, found.values())):
         notes.append("A dash marks a statistic that these data do not determine.")
     header = [_HEADINGS[key] for key in found]
-    return TextTable.of_rows(
-        f"{data.name}: summary of the data.", header, [row], 1, notes, as_columns([found])
-    )
+    title = f"{data.name}: summary of the data."
+    return TextTable.of_rows(title, header, [row], notes=notes, numbers=as_columns([found]))
 
 
 def _summary(data: DataSet, sample: Sample, source: str, remarks: list[str], digits: int) -> Content:
@@ -61,7 +69,8 @@ def _summary(data: DataSet, sample: Sample, source: str, remarks: list[str], dig
 def summary(inputs: Inputs, places: Places) -> Job:
     data = inputs["data"]
     sample, remarks = sample_of(data, places)
-    is_bundled = data.file in bundled_data.names() and not (places.source / data.file).is_file()
-    source = bundled_data.source(data.file) if is_bundled else ""
+    source = ""
+    if is_bundled(data, places):
+        source = bundled_data.source(data.file)
     names = [f"{data.slug}-summary", f"{data.slug}-ttt"]
     return Job(names, functools.partial(_summary, data, sample, source, remarks, inputs["digits"]))

@@ -11,7 +11,7 @@ from gexp_jax.paper.contents import Content, Job, Passage
 from gexp_jax.paper.outline import Places
 from gexp_jax.paper.parts.settings import Inputs, family_of, rivals_of
 from gexp_jax.report.equations import CDF, DENSITY, displayed, domain_of, equations_of
-from gexp_jax.report.tables.table_model import as_latex
+from gexp_jax.report.tables.typeset import as_latex
 from gexp_jax.studies.design.design_values import under
 
 _WORDS = {CDF: "distribution function", DENSITY: "density"}
@@ -25,19 +25,21 @@ _DATA = {
 
 def _definition(family: Family, *, with_density: bool) -> str:
     equations = equations_of(family, with_density=with_density)
-    subject = f"The {as_latex(family.name)} distribution is defined {domain_of(family)}"
+    opening = f"The {as_latex(family.name)} distribution is defined {domain_of(family)}."
     if not equations:
-        return f"{subject}. It was given as code."
-    words = " and ".join(_WORDS[left] for left in equations if left in _WORDS)
-    return f"{subject}. It has{f' the {words}' if words else ''}\n{displayed(equations)}"
+        return f"{opening} It was given as code."
+    lead = "It has"
+    names = [_WORDS[left] for left in equations if left in _WORDS]
+    if names:
+        lead += f" the {' and '.join(names)}"
+    return f"{opening} {lead}\n{displayed(equations)}"
 
 
 def _distribution(family: Family) -> Content:
     passage = Passage("distribution", _definition(family, with_density=True))
-    is_whole = all(f"{left} &=" in passage.latex for left in _WORDS)
-    return Content(
-        [passage], warnings=[] if is_whole else ["The CDF or the density has no formula to typeset."]
-    )
+    if all(f"{left} &=" in passage.latex for left in (CDF, DENSITY)):
+        return Content([passage])
+    return Content([passage], warnings=["The CDF or the density has no formula to typeset."])
 
 
 def distribution(inputs: Inputs, places: Places) -> Job:
@@ -45,9 +47,8 @@ def distribution(inputs: Inputs, places: Places) -> Job:
 
 
 def _rivals(families: list[Family]) -> Content:
-    return Content(
-        [Passage("rivals", "\n".join(_definition(rival, with_density=False) for rival in families))]
-    )
+    definitions = [_definition(rival, with_density=False) for rival in families]
+    return Content([Passage("rivals", "\n".join(definitions))])
 
 
 def rivals(inputs: Inputs, places: Places) -> Job:
@@ -55,7 +56,7 @@ def rivals(inputs: Inputs, places: Places) -> Job:
 
 
 def _with_product_density(family: Family) -> Family:
-    """The log of a product is a sum, whose derivatives are far shorter than those of the CDF's own slope."""
+    """A typed family with its density written as a product. The log is then a sum, with short derivatives."""
     density = equations_of(family, with_density=True).get(DENSITY)
     if family.definition.key or density is None:
         return family
@@ -75,7 +76,9 @@ def _appendix(family: Family, scheme: Any) -> Content:
 
 def appendix(inputs: Inputs, places: Places) -> Job:
     family = family_of(inputs, places)
+    scheme = inputs["appendix"]
+    if scheme is True:
+        scheme = "complete"
     with under("appendix"):
-        scheme = "complete" if inputs["appendix"] is True else inputs["appendix"]
-        make_setting(family, scheme=scheme)
+        make_setting(family, scheme=scheme)  # refuses an unknown scheme
     return Job([], functools.partial(_appendix, family, scheme))

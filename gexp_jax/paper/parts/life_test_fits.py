@@ -1,7 +1,6 @@
 """Life tests run on a complete data set: the samples that they leave, and the fits to those."""
 
 import functools
-import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,26 +8,24 @@ import numpy as np
 from gexp_jax.data.sample import Sample
 from gexp_jax.families.family import Family
 from gexp_jax.inference.frequentist.mle import mle
+from gexp_jax.inference.maximum.fit_result import Fit
+from gexp_jax.inference.results import Estimate
 from gexp_jax.model.binding import bind
 from gexp_jax.model.targets.target import Target
 from gexp_jax.paper.contents import Content, Job, TableBlock
 from gexp_jax.paper.outline import Places
-from gexp_jax.paper.parts.fits import ON_LIKELIHOOD, record_of
-from gexp_jax.paper.parts.settings import (
-    Inputs,
-    family_of,
-    level_of,
-    sample_of,
-    samples_under_tests,
-    targets_of,
-)
-from gexp_jax.report.comparison_tables import interval_text
+from gexp_jax.paper.parts.estimate_records import record_of
+from gexp_jax.paper.parts.fits import ON_LIKELIHOOD
+from gexp_jax.paper.parts.paper_samples import sample_of, samples_under_tests
+from gexp_jax.paper.parts.settings import Inputs, family_of, level_of, targets_of
 from gexp_jax.report.footnotes import Footnotes, caveats_of
 from gexp_jax.report.paper_names import scheme_name, target_name
-from gexp_jax.report.tables.table_model import TextTable, as_columns, number, sentence, with_zeros
+from gexp_jax.report.tables.number_formats import interval_text, number, percent, with_zeros
+from gexp_jax.report.tables.table_model import TextTable, as_columns, labelled_group
+from gexp_jax.report.tables.typeset import sentence
 from gexp_jax.studies.design.cells import describe_scheme
 from gexp_jax.studies.design.design_values import under
-from gexp_jax.studies.summary.study_result import scheme_label
+from gexp_jax.studies.summary.study_rows import scheme_label
 
 Samples = Mapping[str, Sample]
 
@@ -36,57 +33,62 @@ _TIMES_IN_LINE = 10
 _MOST_TIMES = 200  # of one sample in print; the CSV file has all
 
 
-def _plans(samples: Samples) -> list[str]:
-    return [
-        sentence(
-            f"{label} is ",
-            scheme_name(scheme_label(describe_scheme(sample.scheme))),
-            f", and leaves {sample.describe()}.",
-        )
-        for label, sample in samples.items()
-    ]
+def _note_on_test(label: str, sample: Sample) -> str:
+    scheme = scheme_name(scheme_label(describe_scheme(sample.scheme)))
+    return sentence(f"{label} is ", scheme, f", and leaves {sample.describe()}.")
+
+
+def _lines_of_times(sample: Sample) -> list[list[str]]:
+    times = [number(time, 8) for time in np.sort(sample.times)[:_MOST_TIMES]]
+    if not times:
+        times = ["-"]
+    times += [""] * (-len(times) % _TIMES_IN_LINE)  # fills the last line
+    return [times[first : first + _TIMES_IN_LINE] for first in range(0, len(times), _TIMES_IN_LINE)]
 
 
 def _samples_table(name: str, samples: Samples) -> TextTable:
-    groups, records, notes = [], [], _plans(samples)
+    groups, records = [], []
+    notes = [_note_on_test(label, sample) for label, sample in samples.items()]
     for label, sample in samples.items():
-        times = [number(time, 8) for time in np.sort(sample.times)[:_MOST_TIMES]] or ["-"]
-        times += [""] * (-len(times) % _TIMES_IN_LINE)
-        lines = [
-            ["", *times[first : first + _TIMES_IN_LINE]] for first in range(0, len(times), _TIMES_IN_LINE)
-        ]
-        lines[0][0] = label
-        groups.append(lines)
+        groups.append(labelled_group(label, _lines_of_times(sample)))
         columns = sample.table()
         records += [{"sample": label, **dict(zip(columns, row))} for row in zip(*columns.values())]
         if sample.failures > _MOST_TIMES:
             notes.append(f"Only the first {_MOST_TIMES} failures of {label} are listed.")
     header = ["Sample", "Times", *[""] * (_TIMES_IN_LINE - 1)]
     title = f"{name}: the failure times that each life test sees, in order along the lines."
-    return TextTable(title, [header], groups, 1, notes, as_columns(records))
+    return TextTable(title, [header], groups, notes=notes, numbers=as_columns(records))
+
+
+def _entries(estimate: Estimate, fit: Fit, footnotes: Footnotes, digits: int) -> list[str]:
+    record = record_of(estimate)
+    value = with_zeros(record["value"], digits)
+    if estimate.status != fit.status:  # the fit's own status is marked on the sample
+        value += footnotes.of_status(estimate.status)
+    interval = interval_text(record.get("lower"), record.get("upper"), digits)
+    return [value, with_zeros(record["stderr"], digits), interval]
 
 
 def _estimates_table(
     inputs: Inputs, family: Family, samples: Samples, targets: Mapping[str, Target]
 ) -> TextTable:
-    digits, level, footnotes = inputs["digits"], level_of(inputs), Footnotes()
+    level = level_of(inputs)
+    footnotes = Footnotes()
     groups, records = [], []
     for label, sample in samples.items():
-        fit, lines = mle(family, sample), []
-        marks = "".join(map(footnotes.mark, caveats_of(fit)))
-        for target, estimate in zip(targets, fit.estimates(list(targets.values()), level=level)):
-            record = record_of(estimate)
-            mark = "" if estimate.status == fit.status else footnotes.of_status(estimate.status)
-            entries = [with_zeros(record["value"], digits) + mark, with_zeros(record["stderr"], digits)]
-            ends = interval_text(record.get("lower", math.nan), record.get("upper"), digits)
-            lines.append(["", target_name(target, family.parameters), *entries, ends])
-            records.append({"sample": label, **record})
-        lines[0][0] = label + marks
-        groups.append(lines)
-    header = ["Sample", "Quantity", "Estimate", "s.e.", f"{100 * level:g}% interval"]
+        fit = mle(family, sample)
+        marks = footnotes.marks(caveats_of(fit))
+        estimates = fit.estimates(list(targets.values()), level=level)
+        lines = [
+            [target_name(target, family.parameters), *_entries(estimate, fit, footnotes, inputs["digits"])]
+            for target, estimate in zip(targets, estimates)
+        ]
+        groups.append(labelled_group(label + marks, lines))
+        records += [{"sample": label, **record_of(estimate)} for estimate in estimates]
+    header = ["Sample", "Quantity", "Estimate", "s.e.", f"{percent(level)} interval"]
     subject = f"maximum likelihood estimates for the {family.name} distribution"
     title = f"{inputs['data'].name}: {subject}, under each life test."
-    return TextTable(title, [header], groups, 2, footnotes.notes, as_columns(records))
+    return TextTable(title, [header], groups, stubs=2, notes=footnotes.notes, numbers=as_columns(records))
 
 
 def _life_tests(inputs: Inputs, family: Family, samples: Samples, targets: Mapping[str, Target]) -> Content:
@@ -104,9 +106,10 @@ def _life_tests(inputs: Inputs, family: Family, samples: Samples, targets: Mappi
 
 def life_tests(inputs: Inputs, places: Places) -> Job:
     data, family = inputs["data"], family_of(inputs, places)
-    samples = samples_under_tests(data, sample_of(data, places)[0], inputs["seed"], places)
+    complete, _ = sample_of(data, places)
+    samples = samples_under_tests(data, complete, inputs["seed"], places)
     for sample in samples.values():
         with under(f"{data.key}: life_tests"):
-            bind(family, sample)
+            bind(family, sample)  # refuses data that the family cannot have made
     work = functools.partial(_life_tests, inputs, family, samples, targets_of(inputs, family, places))
     return Job([f"{data.slug}-samples", f"{data.slug}-life-tests"], work)

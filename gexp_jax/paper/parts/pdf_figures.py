@@ -1,7 +1,7 @@
 """Figures as PDF files of the width of the text."""
 
 import io
-import warnings
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +15,7 @@ _PANEL_WIDTH, _HEIGHT = 3.1, 2.6  # inches; two panels fill the text
 _LEGEND_LINE = 0.19
 _LEGEND_LETTERS = 95  # across two panels
 _LEGEND_HANDLE = 9  # the room of a line's sample, in letters
+_MOST_LEGEND_COLUMNS = 5
 _BELOW: Any = "outside lower center"
 _STYLE: Any = {"font.size": 9, "font.family": "serif", "pdf.fonttype": 42}  # journals refuse Type 3 fonts
 
@@ -29,8 +30,8 @@ def _share_legend(figure: Figure) -> None:
         if legend is not None:
             legend.remove()
     longest = max(map(len, entries), default=0)
-    columns = min(max(_LEGEND_LETTERS // (longest + _LEGEND_HANDLE), 1), 5)
-    figure.set_figheight(_HEIGHT + _LEGEND_LINE * -(-len(entries) // columns))
+    columns = min(max(_LEGEND_LETTERS // (longest + _LEGEND_HANDLE), 1), _MOST_LEGEND_COLUMNS)
+    figure.set_figheight(_HEIGHT + _LEGEND_LINE * math.ceil(len(entries) / columns))
     figure.legend(
         entries.values(),
         entries,
@@ -45,8 +46,7 @@ def _share_legend(figure: Figure) -> None:
 def as_pdf(panels: Sequence[Callable[..., Any]]) -> bytes:
     """One or two panels side by side. Each is a function that takes `ax=`. The file holds no date."""
     file = io.BytesIO()
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such a name in full
+    with mpl.rc_context(_STYLE):
         figure = Figure(figsize=(_PANEL_WIDTH * len(panels), _HEIGHT), layout="constrained")
         for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0]):
             draw(ax=ax)

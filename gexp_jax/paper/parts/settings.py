@@ -1,19 +1,12 @@
 """The entries of a paper file as the package's objects. Each mistake is reported under its key."""
 
-import inspect
 import itertools
 import math
-import os
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
-from gexp_jax.data import bundled_data
-from gexp_jax.data.reading.read import read
-from gexp_jax.data.sample import Sample
-from gexp_jax.data.schemes.scheme_text import find_scheme
-from gexp_jax.errors import SpecificationError, suggest
+from gexp_jax.errors import SpecificationError
 from gexp_jax.families.catalogue import BY_NAME
 from gexp_jax.families.definition import UNNAMED
 from gexp_jax.families.family import Family, drawable
@@ -26,41 +19,47 @@ from gexp_jax.numerics.arguments import PROBABILITY, one_of, plain_number, whole
 from gexp_jax.numerics.constraints import positive
 from gexp_jax.paper.contents import Content, Job
 from gexp_jax.paper.outline import Places
-from gexp_jax.paper.paper_file import MOST_VALUES, DataSet, check_keys, checked_text
+from gexp_jax.paper.paper_file import MOST_VALUES, check_keys, checked_text
 from gexp_jax.report.paper_names import built_in_name
 from gexp_jax.studies.design.design_values import listed, require_distinct, table, under
 from gexp_jax.studies.design.estimators import ChosenMethod, read_methods, read_priors, read_targets
 
 Inputs = Mapping[str, Any]
 
-_READING_KEYS = [
-    key for key in inspect.signature(read).parameters if key not in ("source", "quiet", "covariates", "cause")
-]
 _MOST_ON_A_GRID = 3  # parameters; a grid over four seldom meets its tolerance, so a chain is the default
 _MOST_LOSSES = 30
 _MOST_DRAWS = 10**7
 
 
-def _family(spec: Any, fix: Any, folder: Path, unnamed: str) -> Family:
-    """A table may also wrap a name: { family = "ew", fix = { lam = 1 }, name = "EW" }."""
-    if not isinstance(spec, str | Mapping):
+def _default_name(family: Family, unnamed: str) -> str:
+    if UNNAMED in family.definition.name.split():
+        return unnamed
+    if family.name in BY_NAME:
+        return built_in_name(family.name)
+    return family.name
+
+
+def _family(spec: Any, fix: dict[str, Any], folder: Path, unnamed: str) -> Family:
+    """From a name, a table with a formula, or a table such as { family = "ew", fix = { lam = 1 } }."""
+    if isinstance(spec, str):
+        spec = {"family": spec}
+    if not isinstance(spec, Mapping):
         raise SpecificationError(
             f'{spec!r} is no family: give a name such as "weibull", or {{ cdf = "..." }}.'
         )
-    entries = dict(spec) if isinstance(spec, Mapping) else {"family": spec}
-    name, known = entries.pop("name", None), entries.pop("fix", {})
+    entries = dict(spec)
+    name = entries.pop("name", None)
+    fixed_here = entries.pop("fix", {})
     if "family" in entries:
         check_keys(entries, ("family", "fix", "name"))
     family = find_family(entries.get("family", entries), folder)
     if family.hints.selector:
         raise SpecificationError("A paper takes one law for every unit: use gexp fit for groups and causes.")
     with under("fix"):
-        values = table(known, "{ lam = 1 }") | fix
+        values = table(fixed_here, "{ lam = 1 }") | fix
         family = family.fix(**{key: plain_number(value, key) for key, value in values.items()})
-    if name is None and UNNAMED in family.definition.name.split():
-        name = unnamed
-    elif name is None:
-        name = built_in_name(family.name) if family.name in BY_NAME else family.name
+    if name is None:
+        name = _default_name(family, unnamed)
     with under("name"):
         return family.named(checked_text(name) or unnamed)._current()
 
@@ -125,8 +124,33 @@ class BayesSettings(NamedTuple):
     prior: Prior
     method: Method
     losses: list[str]
-    interval: str
+    interval: Literal["equal_tailed", "hpd"]
     options: dict[str, Any]
+
+
+def _bayesian_method(name: Any, family: Family) -> Method:
+    if name is None:
+        name = "quadrature" if len(family.parameters) <= _MOST_ON_A_GRID else "nuts"
+    bayesian = [key for key, method in METHODS.items() if method.bayesian]
+    return METHODS[one_of(name, bayesian, "Bayesian method")]
+
+
+def _loss_labels(specs: Any) -> list[str]:
+    labels = [as_loss(checked_text(spec)).label for spec in listed(specs)]
+    if len(labels) > _MOST_LOSSES:
+        raise SpecificationError(f"The list has {len(labels):,} entries, and the limit is {_MOST_LOSSES}.")
+    return list(dict.fromkeys(labels))
+
+
+def _check_option(method: Method, key: str, value: Any) -> None:
+    """The method itself would find a wrong count only after the parts before it had been computed."""
+    default = method.with_defaults({})[key]
+    if key == "burn_in":
+        whole_number(value, key, least=0, most=_MOST_DRAWS)
+    elif key == "nodes" or type(default) is int:
+        whole_number(value, key, least=1, most=_MOST_DRAWS)
+    elif isinstance(default, float):
+        plain_number(value, key, PROBABILITY)
 
 
 def bayes_of(inputs: Inputs, family: Family, places: Places) -> BayesSettings:
@@ -135,67 +159,17 @@ def bayes_of(inputs: Inputs, family: Family, places: Places) -> BayesSettings:
         raise SpecificationError("prior: Give one prior. Only the study takes a list of them.")
     options = dict(inputs.get("bayes", {}))
     with under("bayes"):
-        usual = "quadrature" if len(family.parameters) <= _MOST_ON_A_GRID else "nuts"
-        bayesian = [name for name, method in METHODS.items() if method.bayesian]
         with under("method"):
-            method = METHODS[one_of(options.pop("method", usual), bayesian, "Bayesian method")]
+            method = _bayesian_method(options.pop("method", None), family)
         check_keys(options, ("method", "losses", "interval", *method.options))
         with under("losses"):
-            losses = [as_loss(checked_text(spec)).label for spec in listed(options.pop("losses", "squared"))]
-            if len(losses) > _MOST_LOSSES:
-                raise SpecificationError(
-                    f"The list has {len(losses):,} entries, and the limit is {_MOST_LOSSES}."
-                )
+            losses = _loss_labels(options.pop("losses", "squared"))
         with under("interval"):
             interval = one_of(options.pop("interval", "equal_tailed"), ("equal_tailed", "hpd"), "interval")
         for key, value in options.items():
             with under(key):
                 _check_option(method, key, value)
-    return BayesSettings(prior, method, list(dict.fromkeys(losses)), interval, options)
-
-
-def _check_option(method: Method, key: str, value: Any) -> None:
-    """The method itself would find a wrong count only after the parts before it had been computed."""
-    default = method.with_defaults({})[key]
-    if key == "nodes" or (isinstance(default, int) and not isinstance(default, bool)):
-        whole_number(value, key, least=0 if key == "burn_in" else 1, most=_MOST_DRAWS)
-    elif isinstance(default, float):
-        plain_number(value, key, PROBABILITY)
-
-
-def sample_of(data: DataSet, places: Places) -> tuple[Sample, list[str]]:
-    """The data, and any warnings about how they were read."""
-    path = places.source / os.path.expanduser(data.file)
-    source = data.file if data.file in bundled_data.names() and not os.path.isfile(path) else path
-    with under(data.key), warnings.catch_warnings(record=True, action="always") as caught:
-        check_keys(data.reading, ("file", "name", "life_tests", *_READING_KEYS))
-        for key, value in data.reading.items():
-            is_list = isinstance(value, list) and key in ("ignore", "failure_codes")
-            for item in value if is_list else [value]:
-                is_column = isinstance(item, int) and key not in (
-                    "encoding",
-                    "delimiter",
-                    "decimal",
-                    "layout",
-                )
-                if not (isinstance(item, str) or is_column):
-                    raise SpecificationError(f"{key}: {item!r} is no text: put it in quotes.")
-        if source is path and not os.path.exists(path):
-            known = suggest(data.file, bundled_data.names())
-            raise SpecificationError(
-                f"file: There is no file {str(path)!r}, and no such bundled data set. {known}"
-            )
-        sample = read(source, **data.reading, quiet=True)
-    return sample, [str(warning.message) for warning in caught]
-
-
-def samples_under_tests(data: DataSet, sample: Sample, seed: int, places: Places) -> dict[str, Sample]:
-    """What each life test would have seen of the data, by label."""
-    samples = {}
-    for number, spec in enumerate(data.life_tests, 1):
-        with under(f"{data.key}: life_tests: entry {number}"):
-            samples[f"Test {number}"] = find_scheme(spec, places.source).apply(sample, key=seed)
-    return samples
+    return BayesSettings(prior, method, losses, cast(Literal["equal_tailed", "hpd"], interval), options)
 
 
 def check_settings(inputs: Inputs, places: Places) -> Job:

@@ -1,11 +1,14 @@
 """The simulation study. It is stored beside the paper, so that it resumes and extends as any study does."""
 
+import collections
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from gexp_jax.paper.contents import Content, Job, TableBlock
-from gexp_jax.paper.outline import Places, fingerprint
+from gexp_jax.paper.input_digest import digest_of_inputs
+from gexp_jax.paper.outline import Places
 from gexp_jax.paper.paper_file import check_keys, slugs
 from gexp_jax.paper.parts.settings import Inputs, family_of
 from gexp_jax.report.rank_tables import rank_table
@@ -21,9 +24,10 @@ _RANKS = "study-ranks"
 
 
 def _has_ranks(design: Design) -> bool:
+    """Whether at least two estimators can be ranked, which needs an estimate of every target."""
     procedure = design.procedure
-    contenders = [(e.method, e.prior, e.loss) for e in procedure.estimators]
-    return sum(contenders.count(each) == len(procedure.targets) for each in set(contenders)) > 1
+    targets_covered = collections.Counter((e.method, e.prior, e.loss) for e in procedure.estimators)
+    return sum(count == len(procedure.targets) for count in targets_covered.values()) > 1
 
 
 def _fact(design: Design) -> str:
@@ -42,9 +46,17 @@ def _study(design: Design, names: Sequence[str], run: Path, digits: int) -> Cont
     tables = panels(result, design.show, digits)
     if _has_ranks(design):
         tables.append(rank_table(result.ranks()))
-    return Content(
-        [TableBlock.of(name, table) for name, table in zip(names, tables, strict=True)], [_fact(design)]
-    )
+    blocks = [TableBlock.of(name, table) for name, table in zip(names, tables, strict=True)]
+    return Content(blocks, [_fact(design)])
+
+
+def _directory_of_run(inputs: Inputs, keys: Mapping[str, Any], design: Design, places: Places) -> Path:
+    """It is named after the keys that decide the estimates, so that a changed design starts a new run."""
+    deciding = {key: value for key, value in keys.items() if key not in _OF_THE_TABLES}
+    if not design.procedure.bayesian:
+        deciding.pop("prior", None)
+    family = {"family": inputs["family"], "fix": inputs.get("fix")}
+    return places.runs / digest_of_inputs(family | deciding, places.source)
 
 
 def study(inputs: Inputs, places: Places) -> Job:
@@ -57,7 +69,5 @@ def study(inputs: Inputs, places: Places) -> Job:
     ranks, *names = slugs([_RANKS, *(f"study-{target}" for target in design.procedure.targets)], "study")
     if _has_ranks(design):
         names.append(ranks)
-    unused = _OF_THE_TABLES if design.procedure.bayesian else (*_OF_THE_TABLES, "prior")
-    simulated = {key: value for key, value in keys.items() if key not in unused}
-    identity = fingerprint({"family": inputs["family"], "fix": inputs.get("fix"), **simulated}, places.source)
-    return Job(names, functools.partial(_study, design, names, places.runs / identity, inputs["digits"]))
+    run = _directory_of_run(inputs, keys, design, places)
+    return Job(names, functools.partial(_study, design, names, run, inputs["digits"]))

@@ -1,10 +1,10 @@
-"""What all figures share: axes, colours, and text that stays text. No global setting is changed."""
+"""What all figures share: axes, line styles, labels and legends. No setting of matplotlib is changed."""
 
 import itertools
 import textwrap
 import weakref
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -13,11 +13,11 @@ from matplotlib.axes import Axes
 from gexp_jax.errors import SpecificationError
 from gexp_jax.report import escaping
 
-SIZE, WIDE = (5.4, 3.7), (7.0, 3.7)
-LEGEND_WIDTH = 36
+SIZE, WIDE = (5.4, 3.7), (7.0, 3.7)  # inches
+LEGEND_WIDTH = 36  # letters
 INK, GREY, PALE = "#222222", "#777777", "#d9d9d9"
 DOUBTFUL = (0, (1, 2.2))
-"""Dots are kept for results whose status is not `ok`."""
+"""A dotted line, which is used only for a result that is not to be trusted."""
 
 # Okabe and Ito (2008), less the yellow. Dashes and markers differ too, for print in grey.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -35,7 +35,13 @@ _GREEK = {
 }
 _LIFETIME = {"survival": "S", "hazard": "h", "cumulative_hazard": "H", "quantile": "Q"}
 
-_drawn: "weakref.WeakKeyDictionary[Axes, itertools.count[int]]" = weakref.WeakKeyDictionary()
+_styles_used: "weakref.WeakKeyDictionary[Axes, itertools.count[int]]" = weakref.WeakKeyDictionary()
+
+
+class CurveStyle(NamedTuple):
+    colour: str
+    dashes: Any  # a line style of matplotlib
+    marker: str
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
@@ -49,29 +55,44 @@ def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
     return ax
 
 
-def next_style(ax: Axes) -> tuple[str, Any, str]:
-    """A colour, dashes and a marker that these axes have not had from us yet."""
-    index = next(_drawn.setdefault(ax, itertools.count()))
-    return _COLOURS[index % len(_COLOURS)], _DASHES[index % len(_DASHES)], _MARKERS[index % len(_MARKERS)]
+def next_style(ax: Axes) -> CurveStyle:
+    """The next style in turn. The count goes on when several calls draw on the same axes."""
+    index = next(_styles_used.setdefault(ax, itertools.count()))
+    return CurveStyle(
+        _COLOURS[index % len(_COLOURS)], _DASHES[index % len(_DASHES)], _MARKERS[index % len(_MARKERS)]
+    )
 
 
 def literal(text: object, width: int = 52) -> str:
-    """Wrapped text that matplotlib shows as it is: not as mathtext or TeX, nor left out of a legend."""
+    """Wrapped text that matplotlib shows as it is, and does not read as mathematics."""
     lines = textwrap.wrap(escaping.plain(text), width)
     if mpl.rcParams["text.usetex"]:
         return "\n".join(map(escaping.latex, lines))
-    joined = "\n".join(lines).replace("$", r"\$" if mpl.rcParams["text.parse_math"] else "$")
-    return f"\u200b{joined}" if joined.startswith("_") else joined
+    wrapped = "\n".join(lines)
+    if mpl.rcParams["text.parse_math"]:
+        wrapped = wrapped.replace("$", r"\$")
+    if wrapped.startswith("_"):  # a legend would leave it out, so a space of no width goes first
+        wrapped = f"\u200b{wrapped}"
+    return wrapped
 
 
 def symbol(target: str) -> str:
     """A target as papers write it: α for `alpha`, S(50) for `survival:50`."""
     name, _, argument = target.partition(":")
-    return f"{_LIFETIME[name]}({argument})" if argument and name in _LIFETIME else _GREEK.get(target, target)
+    if argument and name in _LIFETIME:
+        return f"{_LIFETIME[name]}({argument})"
+    return _GREEK.get(target, target)
+
+
+def conditional_label(name: str, start: float) -> str:
+    """The label of an axis. Under left truncation it says what the curve is conditional on."""
+    if start:
+        return f"{name}, given survival to {start:.4g}"
+    return name
 
 
 def remark(ax: Axes, text: str, **style: Any) -> None:
-    """An entry of the legend with no data."""
+    """Adds an entry to the legend without drawing anything."""
     ax.plot([], [], label=literal(text, LEGEND_WIDTH), **{"linestyle": "none", **style})
 
 
@@ -92,24 +113,33 @@ def finish(ax: Axes, xlabel: str, ylabel: str, **legend: Any) -> Axes:
     return ax
 
 
-def named(given: Any, *namers: Callable[[Any], str]) -> list[tuple[str, Any]]:
-    """One thing, a list, or a dict by label, as (label, thing). Each namer is tried until labels differ."""
-    if isinstance(given, Mapping | list | tuple) and not given:
+def members(given: object) -> list[Any]:
+    """One result, a list of them or a dict of them, as a list."""
+    if not isinstance(given, Mapping | list | tuple):
+        return [given]
+    if not given:
         raise SpecificationError("There is nothing to draw: give at least one result.")
     if isinstance(given, Mapping):
-        return [(str(label), item) for label, item in given.items()]
-    items: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
+        return list(given.values())
+    return list(given)
+
+
+def labelled(given: object, *namers: Callable[[Any], str]) -> list[tuple[str, Any]]:
+    """The `members`, each after its label. A dict's keys are the labels.
+
+    Otherwise the labels come from the first namer that tells all the results apart. If none does, those of
+    the last namer are numbered.
+    """
+    results = members(given)
+    if isinstance(given, Mapping):
+        return list(zip(map(str, given), results))
     for namer in namers:
-        if len(set(labels := [namer(item) for item in items])) == len(items):
-            return list(zip(labels, items))
-    return [(f"{label} ({i})", item) for i, (label, item) in enumerate(zip(labels, items), 1)]
-
-
-def members(given: Any) -> list[Any]:
-    """The things that `named` would name."""
-    return [item for _, item in named(given, lambda _: "")]
+        labels = [namer(result) for result in results]
+        if len(set(labels)) == len(labels):
+            return list(zip(labels, results))
+    return [(f"{label} ({i})", result) for i, (label, result) in enumerate(zip(labels, results), 1)]
 
 
 def thinned(count: int, most: int = 2000) -> np.ndarray:
-    """Evenly spread indices, with both ends: more points than this add only to a file's size."""
+    """At most `most` evenly spread indices, with both ends. More points would only make the file larger."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

@@ -11,13 +11,13 @@ from gexp_jax.assess.fitting import single_sample
 from gexp_jax.errors import DataError, SpecificationError, suggest
 from gexp_jax.inference.bayes.machinery.posterior import Posterior
 from gexp_jax.report.figures import canvas, fitted
-from gexp_jax.report.figures.empirical import required
-from gexp_jax.report.figures.fitted import Fitted, Source, Sources
-from gexp_jax.report.figures.lifetimes import given
+from gexp_jax.report.figures.empirical import Empirical, required
+from gexp_jax.report.figures.fitted import USABLE, Fitted, Source, Sources
 
-_KINDS = ("pp", "qq", "weibull")
 _PERCENTAGES = np.array([0.001, 0.01, 0.1, 1, 2, 5, 10, 20, 30, 50, 70, 90, 99, 99.99])
 _DATA: dict[str, Any] = {"color": canvas.INK, "marker": "o", "markersize": 3.5, "label": "data"}
+_WIDEST_WITH_MINOR_LABELS = 300  # the ratio of the ends of a log axis; on a wider one they would collide
+_MOST_MARKED_POINTS = 100
 
 
 def _diagonal(ax: Axes, label: str | None = None) -> None:
@@ -26,31 +26,66 @@ def _diagonal(ax: Axes, label: str | None = None) -> None:
 
 
 def _quantiles(curve: Fitted, heights: np.ndarray, start: float) -> tuple[np.ndarray, str]:
-    reached, state = curve.values("survival", np.array([start])) if start else (1.0, curve.status)
-    if state not in ("ok", "boundary") or not np.all(np.isfinite(reached)):
+    """The times at which survival, given survival to `start`, falls to these heights; and their status."""
+    at_start, state = np.ones(1), curve.status
+    if start:
+        at_start, state = curve.values("survival", np.array([start]))
+    if state not in USABLE or not np.isfinite(at_start).all():
         return np.full_like(heights, np.nan), state
     family, params = curve.point
-    return np.asarray(family.quantile(1 - heights * reached, **params)), state
+    return np.asarray(family.quantile(1 - heights * at_start, **params)), state
+
+
+def _pp_plot(ax: Axes, curves: list[Fitted], times: np.ndarray, heights: np.ndarray, start: float) -> Axes:
+    for curve in curves:
+        values, state = curve.values("survival", times, start)
+        fitted.draw(ax, curve.label, state, 1 - heights, 1 - values, points=True)
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    _diagonal(ax)
+    return canvas.finish(ax, canvas.conditional_label("Empirical probability", start), "Fitted probability")
+
+
+def _qq_plot(ax: Axes, curves: list[Fitted], times: np.ndarray, heights: np.ndarray, start: float) -> Axes:
+    for curve in curves:
+        quantiles, state = _quantiles(curve, heights, start)
+        fitted.draw(ax, curve.label, state, quantiles, times, points=True)
+    _diagonal(ax)
+    return canvas.finish(ax, canvas.conditional_label("Fitted quantile", start), "Time")
+
+
+def _label_of_minor_tick(time: float, _position: int) -> str:
+    """Only 2 and 5 times a power of ten are labelled."""
+    if f"{time:e}".startswith(("2", "5")):
+        return f"{time:g}"
+    return ""
 
 
 def _weibull_paper(
     ax: Axes, curves: list[Fitted], times: np.ndarray, heights: np.ndarray, start: float
-) -> None:
+) -> Axes:
     """The vertical axis is the cumulative hazard on a log scale, marked with the percentage failed."""
-    ax.plot(times, hazards := -np.log(heights), linestyle="none", **_DATA)
+    hazards = -np.log(heights)
+    ax.plot(times, hazards, linestyle="none", **_DATA)
     grid = np.geomspace(max(times[0] / 1.15, (start + times[0]) / 2), 1.15 * times[-1], 200)
     for curve in curves:
         values, state = curve.values("survival", grid, start)
         with np.errstate(divide="ignore", invalid="ignore"):
             fitted.draw(ax, curve.label, state, grid, np.where(values < 1, -np.log(values), np.nan))
+
     ax.set(xscale="log", yscale="log")
     ax.set_yticks(-np.log1p(-_PERCENTAGES / 100), [f"{p:g}" for p in _PERCENTAGES])
     ax.set_ylim(hazards[0] / 1.8, hazards[-1] * 1.8)
     ax.tick_params("y", which="minor", left=False)
     ax.yaxis.set_minor_formatter(NullFormatter())
-    few = grid[-1] < 300 * grid[0]
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter(FuncFormatter(lambda x, _: f"{x:g}" if few and f"{x:e}"[0] in "25" else ""))
+    if grid[-1] < _WIDEST_WITH_MINOR_LABELS * grid[0]:
+        ax.xaxis.set_minor_formatter(FuncFormatter(_label_of_minor_tick))
+    else:
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    return canvas.finish(ax, "Time", canvas.conditional_label("Percent failed", start))
+
+
+_KINDS = {"pp": _pp_plot, "qq": _qq_plot, "weibull": _weibull_paper}
 
 
 def probability(
@@ -58,15 +93,15 @@ def probability(
 ) -> Axes:
     """Fitted against empirical probabilities or quantiles. A good fit follows the diagonal.
 
-    Each distinct failure time stands at the middle of its Kaplan-Meier step, which for complete data is (i -
-    1/2) / n.
+    The plotting position of a failure time is the middle of its Kaplan-Meier step. For complete data
+    without ties, that is (i - 1/2) / n.
 
     Parameters
     ----------
     fits : Fit, Posterior, Family, or several
         As for `survival`.
     data : optional
-        Replaces the sample that was fitted.
+        The sample to draw, in place of the one that was fitted.
     kind : {"pp", "qq", "weibull"}
         Probabilities, quantiles, or Weibull paper.
     ax : matplotlib Axes, optional
@@ -81,30 +116,57 @@ def probability(
     >>> fit = gx.mle(gx.GE, gx.datasets.load("ball-bearings"))
     >>> ax = gx.plots.probability(fit, kind="qq")
     """
-    if kind not in _KINDS:
+    if kind not in list(_KINDS):
         raise SpecificationError(f"There is no probability plot {kind!r}. {suggest(kind, _KINDS)}")
     curves, sample = fitted.gather(fits, data)
     if kind == "qq" and any(isinstance(curve.source, Posterior) for curve in curves):
         raise SpecificationError("A posterior has no one quantile function: use kind='pp', or give a fit.")
     observed = required(sample, "probability plot")
     times, heights = observed.positions()
-    times, heights, start = times[kept := canvas.thinned(len(times))], heights[kept], observed.start
-    ax = canvas.axes(ax)
-    if kind == "weibull":
-        _weibull_paper(ax, curves, times, heights, start)
-        return canvas.finish(ax, "Time", given("Percent failed", start))
-    for curve in curves:
-        if kind == "pp":
-            values, state = curve.values("survival", times, start)
-            fitted.draw(ax, curve.label, state, 1 - heights, 1 - values, points=True)
-        else:
-            values, state = _quantiles(curve, heights, start)
-            fitted.draw(ax, curve.label, state, values, times, points=True)
-    if kind == "pp":
-        ax.set(xlim=(0, 1), ylim=(0, 1))
-    _diagonal(ax)
-    labels = ("Empirical probability", "Fitted probability") if kind == "pp" else ("Fitted quantile", "Time")
-    return canvas.finish(ax, given(labels[0], start), labels[1])
+    kept = canvas.thinned(len(times))
+    return _KINDS[kind](canvas.axes(ax), curves, times[kept], heights[kept], observed.start)
+
+
+def _holds_results(given: object) -> bool:
+    """Whether it is one or more fits, and not data."""
+    if isinstance(given, dict) and given:
+        given = next(iter(given.values()))
+    if isinstance(given, list | tuple) and given:
+        given = given[0]
+    return isinstance(given, Source | Comparison)
+
+
+def _steps(observed: Empirical) -> tuple[np.ndarray, np.ndarray]:
+    """The earliest entry and the failure times, and the survival just after each."""
+    if observed.edges is not None:
+        raise DataError("The TTT plot needs exact failure times: for grouped data, use gx.plots.probability.")
+    failed = observed.curve.failures > 0
+    times = np.append(observed.start, observed.curve.time[failed])
+    if times[-1] == observed.start:
+        raise DataError("Every failure is at the earliest entry, so there is no time on test.")
+    return times, np.append(1, observed.curve.survival[failed])
+
+
+def _draw_observed_ttt(ax: Axes, times: np.ndarray, heights: np.ndarray) -> None:
+    time_on_test = np.append(0, np.cumsum(heights[:-1] * np.diff(times)))
+    share_failed = (1 - heights) / (1 - heights[-1])
+    style = dict(_DATA)
+    if len(times) >= _MOST_MARKED_POINTS:
+        style["markersize"] = 0
+    kept = canvas.thinned(len(times))
+    ax.plot(share_failed[kept], time_on_test[kept] / time_on_test[-1], lw=0.8, **style)
+
+
+def _draw_fitted_ttt(ax: Axes, curve: Fitted, times: np.ndarray) -> None:
+    """The time on test is the area under the survival function, by the trapezium rule."""
+    start = times[0]
+    # Half of the grid follows the data, whatever their scale.
+    grid = np.sort([*np.linspace(start, times[-1], 101)[1:], *np.quantile(times, np.linspace(0.005, 1, 100))])
+    values, state = curve.values("survival", grid, float(start))
+    values = np.append(1, values)
+    area = np.append(0, np.cumsum((values[1:] + values[:-1]) / 2 * np.diff(grid, prepend=start)))
+    with np.errstate(invalid="ignore"):
+        fitted.draw(ax, curve.label, state, (1 - values) / (1 - values[-1]), area / area[-1])
 
 
 def ttt(fits: Sources | Any, *, data: Any = None, ax: Axes | None = None) -> Axes:
@@ -117,7 +179,7 @@ def ttt(fits: Sources | Any, *, data: Any = None, ax: Axes | None = None) -> Axe
     ----------
     fits : Sample, Fit, or several fits
     data : optional
-        Replaces the sample that was fitted.
+        The sample to draw, in place of the one that was fitted.
     ax : matplotlib Axes, optional
         By default a new figure is made.
 
@@ -129,33 +191,18 @@ def ttt(fits: Sources | Any, *, data: Any = None, ax: Axes | None = None) -> Axe
     --------
     >>> ax = gx.plots.ttt(gx.datasets.load("ball-bearings"))
     """
-    first = next(iter(fits.values()), 0) if isinstance(fits, dict) else fits
-    first = first[0] if isinstance(first, list | tuple) and first else first
-    only_data = data is None and not isinstance(first, Source | Comparison)
-    curves, sample = ([], single_sample(fits)) if only_data else fitted.gather(fits, data)
-    observed = required(sample, "TTT plot")
-    if observed.edges is not None:
-        raise DataError("The TTT plot needs exact failure times: for grouped data, use gx.plots.probability.")
-    failed, start = observed.curve.failures > 0, observed.start
-    times, heights = (
-        np.append(start, observed.curve.time[failed]),
-        np.append(1, observed.curve.survival[failed]),
-    )
-    if times[-1] == start:
-        raise DataError("Every failure is at the earliest entry, so there is no time on test.")
-    exposure = np.append(0, np.cumsum(heights[:-1] * np.diff(times)))
-    ax, kept = canvas.axes(ax), canvas.thinned(len(times))
-    style = {**_DATA, "markersize": 3.5 if len(times) < 100 else 0}
-    ax.plot(((1 - heights) / (1 - heights[-1]))[kept], exposure[kept] / exposure[-1], lw=0.8, **style)
-    # Half of the grid follows the data, whatever their scale.
-    grid = np.sort([*np.linspace(start, times[-1], 101)[1:], *np.quantile(times, np.linspace(0.005, 1, 100))])
+    if data is not None or _holds_results(fits):
+        curves, sample = fitted.gather(fits, data)
+    else:
+        curves, sample = [], single_sample(fits)
+    times, heights = _steps(required(sample, "TTT plot"))
+    ax = canvas.axes(ax)
+    _draw_observed_ttt(ax, times, heights)
     for curve in curves:
-        values, state = curve.values("survival", grid, start)
-        values = np.append(1, values)
-        area = np.append(0, np.cumsum((values[1:] + values[:-1]) / 2 * np.diff(grid, prepend=start)))
-        with np.errstate(invalid="ignore"):
-            fitted.draw(ax, curve.label, state, (1 - values) / (1 - values[-1]), area / area[-1])
+        _draw_fitted_ttt(ax, curve, times)
     ax.set(xlim=(0, 1.01), ylim=(0, 1.02))
     _diagonal(ax, "constant hazard")
-    scaled = "Fraction failed" if heights[-1] == 0 else "Fraction failed, scaled to the last failure"
-    return canvas.finish(ax, scaled, "Scaled total time on test")
+    xlabel = "Fraction failed"
+    if heights[-1] > 0:
+        xlabel += ", scaled to the last failure"
+    return canvas.finish(ax, xlabel, "Scaled total time on test")

@@ -14,42 +14,62 @@ def _one_header(table: TextTable) -> list[str]:
     return [", ".join(filter(None, column)) for column in zip(*table.header)]
 
 
+def _markdown_row(line: Line, widths: Sequence[int], is_text: Sequence[bool], fill: str = " ") -> str:
+    cells = []
+    for text, width, is_flush_left in zip(line, widths, is_text):
+        if is_flush_left:
+            cells.append(text.ljust(width, fill))
+        else:
+            cells.append(text.rjust(width, fill))
+    return f"| {' | '.join(cells)} |"
+
+
 def as_markdown(table: TextTable) -> str:
     lines = [list(map(escaping.markdown, line)) for line in (_one_header(table), *table.rows)]
-    widths, is_text = [max(2, *map(len, column)) for column in zip(*lines)], table.text_columns
-    rule = [":".ljust(width, "-") if left else ":".rjust(width, "-") for width, left in zip(widths, is_text)]
-    lines.insert(1, rule)
-    rows = []
-    for line in lines:
-        cells = [text.ljust(w) if left else text.rjust(w) for text, w, left in zip(line, widths, is_text)]
-        rows.append(f"| {' | '.join(cells)} |")
-    title = f"**{escaping.markdown(table.title)}**" if table.title else ""
-    notes = " ".join(map(escaping.markdown, table.plain_notes))
-    return "\n\n".join(filter(None, [title, "\n".join(rows), notes]))
+    widths = [max(2, *map(len, column)) for column in zip(*lines)]
+    is_text = table.text_columns
+    header, *body = [_markdown_row(line, widths, is_text) for line in lines]
+    rule = _markdown_row([":"] * len(widths), widths, is_text, fill="-")
+
+    paragraphs = []
+    if table.title:
+        paragraphs.append(f"**{escaping.markdown(table.title)}**")
+    paragraphs.append("\n".join([header, rule, *body]))
+    if table.plain_notes:
+        paragraphs.append(" ".join(map(escaping.markdown, table.plain_notes)))
+    return "\n\n".join(paragraphs)
 
 
-def _html_rows(lines: Sequence[Line], tag: str, is_text: Sequence[bool]) -> list[str]:
-    openings = [f'<{tag} style="text-align: {"left" if left else "right"}">' for left in is_text]
-    cells = [
-        [f"{start}{escaping.html(text)}</{tag}>" for start, text in zip(openings, line)] for line in lines
-    ]
-    return [f"<tr>{''.join(row)}</tr>" for row in cells]
+def _html_cell(text: str, tag: str, is_text: bool) -> str:
+    side = "left" if is_text else "right"
+    return f'<{tag} style="text-align: {side}">{escaping.html(text)}</{tag}>'
+
+
+def _html_row(line: Line, tag: str, is_text: Sequence[bool]) -> str:
+    cells = [_html_cell(text, tag, is_flush_left) for text, is_flush_left in zip(line, is_text)]
+    return f"<tr>{''.join(cells)}</tr>"
 
 
 def as_html(table: TextTable) -> str:
     is_text = table.text_columns
-    caption = [f"<caption>{escaping.html(table.title)}</caption>"] if table.title else []
-    head = ["<thead>", *_html_rows(table.header, "th", is_text), "</thead>"]
-    body = ["<tbody>", *_html_rows(table.rows, "td", is_text), "</tbody>"]
-    notes = [f'<p class="note">{escaping.html(note)}</p>' for note in table.plain_notes]
-    return "\n".join(["<table>", *caption, *head, *body, "</table>", *notes])
+    lines = ["<table>"]
+    if table.title:
+        lines.append(f"<caption>{escaping.html(table.title)}</caption>")
+    lines += ["<thead>", *(_html_row(line, "th", is_text) for line in table.header), "</thead>"]
+    lines += ["<tbody>", *(_html_row(line, "td", is_text) for line in table.rows), "</tbody>"]
+    lines.append("</table>")
+    lines += [f'<p class="note">{escaping.html(note)}</p>' for note in table.plain_notes]
+    return "\n".join(lines)
 
 
-def _csv_field(value: Any) -> Any:
-    value = value.item() if hasattr(value, "item") else value
+def _csv_field(value: object) -> str | float:
+    if hasattr(value, "item"):  # a NumPy or JAX scalar
+        value = value.item()
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
-    return value if isinstance(value, int | float) else escaping.spreadsheet(value)
+    if isinstance(value, int | float):
+        return value
+    return escaping.spreadsheet(value)
 
 
 def as_csv(columns: Mapping[str, Sequence[Any]]) -> str:

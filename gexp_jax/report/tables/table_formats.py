@@ -19,5 +19,5 @@ _WRITERS: dict[str, Callable[[TextTable], str]] = {
 
 
 def written(tables: Sequence[TextTable], format: str) -> str:
-    """In any format but CSV, which holds one set of tidy columns however many tables show them."""
+    """The tables one after another, in any format but CSV. For that, give their numbers to `as_csv`."""
     return "\n\n".join(map(_WRITERS[format], tables)) + "\n"

@@ -1,61 +1,25 @@
 """`TextTable`: what every table holds, whether it goes to a terminal, a page or a paper."""
 
-import math
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gexp_jax.report import escaping
+from gexp_jax.report.tables.number_formats import number as number
 
 Line = Sequence[str]
 
 MARKS = "†‡" + escaping.RAISED_LETTERS
 """At the end of an entry, one of these points to a note."""
 
-_LONGEST_WORD = 28
 _STARTS_AS_NUMBER = re.compile(r"\(?-?(\d|inf\b)")
 
 
-class Typeset(str):
-    """Text with a form of its own in LaTeX. Only the package writes that form: any other text is escaped."""
-
-    latex: str
-
-    def __new__(cls, text: str, latex: str) -> "Typeset":
-        made = super().__new__(cls, text)
-        made.latex = latex
-        return made
-
-
-def _breakable(word: str, longest: int) -> str:
-    if len(word) <= longest:
-        return escaping.latex(word)
-    pieces = re.findall(rf".{{1,{longest}}}?(?:[-*/+,;_(]|$)|.", word, re.DOTALL)
-    return r"\allowbreak{}".join(map(escaping.latex, pieces))
-
-
-def as_latex(text: str, longest_word: int = _LONGEST_WORD) -> str:
-    """A longer word, such as a formula that serves as a name, may be broken at the end of a line."""
-    if isinstance(text, Typeset):
-        return text.latex
-    return " ".join(_breakable(word, longest_word) for word in unicodedata.normalize("NFC", text).split(" "))
-
-
-def joined_text(parts: Iterable[str], separator: str = "") -> Typeset:
-    """Like `str.join`, but it keeps the LaTeX of each part."""
-    pieces = list(parts)
-    return Typeset(separator.join(pieces), escaping.latex(separator).join(map(as_latex, pieces)))
-
-
-def sentence(*parts: str) -> Typeset:
-    return joined_text(parts)
-
-
 class TextTable(NamedTuple):
-    """Unescaped text. The first `stubs` columns say what a line is about, and are repeated if it is split.
+    """A table whose entries are text that has not yet been escaped for any format.
 
-    The lines of a group stay together. `numbers` holds the same results as tidy columns, at full precision.
+    The first `stubs` columns label the lines, and are repeated when a wide table is split. The lines of a
+    group stay on one page. `numbers` holds the same results as tidy columns, at full precision.
     """
 
     title: str
@@ -75,7 +39,7 @@ class TextTable(NamedTuple):
         notes: Sequence[str] = (),
         numbers: Mapping[str, Sequence[Any]] | None = None,
     ) -> "TextTable":
-        """With one line of header, and no lines that must stay together."""
+        """A table with one line of header, in which each line is a group by itself."""
         return cls(title, [header], [[row] for row in rows], stubs, notes, numbers)
 
     @property
@@ -85,18 +49,25 @@ class TextTable(NamedTuple):
     @property
     def text_columns(self) -> list[bool]:
         """Whether each column holds words, which are set flush left, and no numbers."""
-        columns = zip(*self.rows) if self.groups else [()] * len(self.header[0])
-        return [_holds_words(column) for column in columns]
+        if not self.groups:
+            return [False] * len(self.header[0])
+        return [_holds_words(column) for column in zip(*self.rows)]
 
     @property
     def plain_notes(self) -> list[str]:
-        """Without those that explain only what the LaTeX abbreviates."""
+        """The notes for formats other than LaTeX. A note that only LaTeX needs has no plain text."""
         return [note for note in self.notes if note]
 
 
 def _holds_words(column: Sequence[str]) -> bool:
     entries = [text for text in column if text.rstrip(MARKS) not in ("", "-", "- (-)")]
     return bool(entries) and not any(_STARTS_AS_NUMBER.match(text) for text in entries)
+
+
+def labelled_group(label: str, lines: Sequence[Line]) -> list[Line]:
+    """The lines with a new first column, which holds `label` on the first line and is blank below."""
+    first, *others = lines
+    return [[label, *first], *(["", *line] for line in others)]
 
 
 def as_columns(records: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
@@ -106,7 +77,7 @@ def as_columns(records: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
 
 
 def side_by_side(widths: Sequence[float], stubs: int, room: float, gap: float) -> list[list[int]]:
-    """The columns in sets that fit the room. Each set starts with the stubs."""
+    """Splits the columns into parts that are no wider than `room`. Each part starts with the stubs."""
     parts = [list(range(min(stubs, len(widths))))]
     for column in range(stubs, len(widths)):
         is_full = sum(widths[j] + gap for j in parts[-1]) + widths[column] > room
@@ -114,25 +85,3 @@ def side_by_side(widths: Sequence[float], stubs: int, room: float, gap: float) -
             parts.append(list(range(stubs)))
         parts[-1].append(column)
     return parts
-
-
-def number(value: Any, digits: int = 7) -> str:
-    """To so many significant digits; a dash where there is no number."""
-    return "-" if value is None or math.isnan(value) else f"{float(value):.{digits}g}"
-
-
-def with_zeros(value: Any, digits: int) -> str:
-    """The same as a journal prints it: with its trailing zeros, and with all the digits of a whole part."""
-    if value is None or not math.isfinite(value) or value == 0:
-        return number(value)
-    if 10 ** (digits - 1) <= abs(value) < 1e6:
-        return f"{value:.0f}"
-    return re.sub(r"\.(?!\d)", "", f"{value:#.{digits}g}")
-
-
-def decimals(value: Any, digits: int) -> str:
-    """To so many decimal places, unless they would hide the number or make it very long."""
-    if value is None or math.isnan(value):
-        return "-"
-    is_readable = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e5 or (digits < 2 and abs(value) < 1)
-    return f"{value:.{digits}f}" if is_readable else f"{value:.1e}"
