@@ -13,6 +13,7 @@ from gexp_jax.language.arithmetic import FUNCTIONS
 from gexp_jax.language.parser import parse
 from gexp_jax.language.syntax import Node, joined
 from gexp_jax.language.typesetting import MEANINGS, latex_factor, latex_formula, latex_symbol, printed_width
+from gexp_jax.numerics.arrays import Real
 from gexp_jax.numerics.constraints import Constraint
 
 Equations = dict[str, Node]
@@ -133,7 +134,7 @@ def displayed(equations: Equations) -> str:
     return text
 
 
-def _end(end: float | str) -> str:
+def _end(end: Real | str) -> str:
     """The end of a range: a number, or the name of a parameter."""
     if isinstance(end, str):
         return latex_symbol(end)
@@ -146,8 +147,8 @@ def _less(or_equal: bool) -> str:
 
 def _within(
     letter: str,
-    lower: float | str,
-    upper: float | str,
+    lower: Real | str,
+    upper: Real | str,
     closed_lower: bool = False,
     closed_upper: bool = False,
 ) -> str:

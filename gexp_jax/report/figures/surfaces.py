@@ -33,8 +33,8 @@ _OPEN = "They run off the grid."
 class Surface(NamedTuple):
     """`heights[i, j]` is at (x[i], y[j]). A level's region is where the height is above its cut."""
 
-    x: np.ndarray
-    y: np.ndarray
+    x: Array
+    y: Array
     heights: np.ndarray
     cuts: np.ndarray
     remark: str = ""
@@ -122,7 +122,7 @@ def likelihood_surface(fit: Fit, pair: Pair, levels: np.ndarray) -> Surface:
 
 
 def _smoothed(posterior: SampledPosterior, pair: Pair) -> tuple[list[np.ndarray], np.ndarray]:
-    """A grid, and the log of a binned kernel estimate on it. The kernel is shaped by the draws' covariance."""
+    """A grid, and the log of a binned kernel estimate on it. The kernel follows the draws' covariance."""
     from scipy.signal import fftconvolve
 
     u = np.asarray(posterior.state.u)[..., [*pair]].reshape(-1, 2)
