@@ -1,6 +1,5 @@
 """A family inside a NumPyro model: four batches of units, whose rates share a prior."""
 
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,12 +9,13 @@ from numpyro.infer import MCMC, NUTS
 
 import gexp_jax as gx
 
-batch, true_rates = np.repeat(np.arange(4), 40), np.array([0.5, 0.8, 1.2, 2.0])
+batch = np.repeat(np.arange(4), 40)
+true_rates = np.array([0.5, 0.8, 1.2, 2.0])
 lifetimes = np.asarray(gx.GE.sample(1, len(batch), alpha=2.0, lam=true_rates[batch]))
 time, failed = np.minimum(lifetimes, 4.0), lifetimes <= 4.0
 
 
-def model(time: Any, failed: Any) -> None:
+def model(time: np.ndarray, failed: np.ndarray) -> None:
     alpha = numpyro.sample("alpha", distributions.Gamma(2.0, 1.0))
     centre = numpyro.sample("centre", distributions.Normal(0.0, 2.0))
     with numpyro.plate("batches", 4):
@@ -25,7 +25,7 @@ def model(time: Any, failed: Any) -> None:
 
 
 @jax.jit  # one compilation, in place of many small ones
-def sample(key: Any) -> dict[str, Any]:
+def sample(key: jax.Array) -> dict[str, jax.Array]:
     sampler = MCMC(NUTS(model), num_warmup=300, num_samples=700, progress_bar=False)
     sampler.run(key, time, failed)
     return dict(sampler.get_samples())

@@ -1,14 +1,15 @@
 """A typed family's likelihood in an optimiser of your own: Optax's L-BFGS."""
 
-from typing import Any
 
 import jax
 import optax
 
 import gexp_jax as gx
 
-family, x = gx.Family.from_cdf("(1 - exp(-(lam x)^beta))^alpha"), gx.datasets.load("ball-bearings")
-loglik, optimiser = gx.log_density(family, x), optax.lbfgs()
+family = gx.Family.from_cdf("(1 - exp(-(lam x)^beta))^alpha")
+x = gx.datasets.load("ball-bearings")
+loglik = gx.log_density(family, x)
+optimiser = optax.lbfgs()
 
 
 def loss(position: jax.Array) -> jax.Array:
@@ -16,7 +17,7 @@ def loss(position: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def step(position: jax.Array, state: Any) -> tuple[jax.Array, Any]:
+def step(position: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState]:
     value, slope = jax.value_and_grad(loss)(position)
     change, state = optimiser.update(slope, state, position, value=value, grad=slope, value_fn=loss)
     return position + change, state

@@ -1,7 +1,7 @@
 """A regression as a `Model`: GE lifetimes whose rate depends on a stress, with Type I censoring."""
 
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,7 +12,7 @@ lifetimes = np.asarray(gx.GE.sample(1, len(stress), alpha=2.0, lam=np.exp(-1.0 +
 data = {"time": np.minimum(lifetimes, 4.0), "failed": lifetimes <= 4.0, "stress": stress}
 
 
-def loglik(data: Any, alpha: Any, intercept: Any, slope: Any) -> Any:
+def loglik(data: dict[str, jax.Array], alpha: jax.Array, intercept: jax.Array, slope: jax.Array) -> jax.Array:
     lam = jnp.exp(intercept + slope * data["stress"])
     failing = gx.GE.logpdf(data["time"], alpha=alpha, lam=lam)
     surviving = gx.GE.logsf(data["time"], alpha=alpha, lam=lam)

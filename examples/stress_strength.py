@@ -3,7 +3,8 @@
 Then R = a / (a + b), where a is the shape of the strength and b that of the stress.
 """
 
-from typing import Any
+
+import jax
 
 import gexp_jax as gx
 
@@ -13,7 +14,7 @@ data = {
 }
 
 
-def loglik(data: Any, a: Any, b: Any, lam: Any) -> Any:
+def loglik(data: dict[str, jax.Array], a: jax.Array, b: jax.Array, lam: jax.Array) -> jax.Array:
     strength = gx.GE.logpdf(data["strength"], alpha=a, lam=lam)
     return strength.sum() + gx.GE.logpdf(data["stress"], alpha=b, lam=lam).sum()
 

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from verdicts import Ledger, options
+from verdicts import Ledger, options, usable
 
 import gexp_jax as gx
 
@@ -85,10 +85,9 @@ def bayes(ledger: Ledger, x: gx.Sample, paper: Mapping[str, Any]) -> None:
             ledger.absent(table, f"posterior mean of {key}", mean_text, posterior.status)
             ledger.absent(table, f"posterior s.d. of {key}", sd_text, posterior.status)
             continue
-        mean, square = (
-            float(e.value) if e.usable else math.nan for e in (posterior.moment(key, k) for k in (1, 2))
-        )
-        error = (sd := math.sqrt(square - mean**2)) / math.sqrt(EFFECTIVE_DRAWS)
+        mean = usable(posterior.moment(key, 1))
+        sd = math.sqrt(usable(posterior.moment(key, 2)) - mean**2)
+        error = sd / math.sqrt(EFFECTIVE_DRAWS)
         ledger.random(table, f"posterior mean of {key}", mean_text, mean, error)
         ledger.random(table, f"posterior s.d. of {key}", sd_text, sd, error / math.sqrt(2))
 
@@ -110,16 +109,20 @@ def main(arguments: list[str] | None = None) -> Ledger:
     ledger, examples = Ledger(given.out), [(gx.datasets.load("indomethacin"), INDOMETHACIN)]
     if given.phosphorus:
         try:
-            examples.append((x := gx.read(given.phosphorus), PHOSPHORUS))
+            x = gx.read(given.phosphorus)
         except gx.GexpError as error:
             parser.error(str(error))
         if x.failures != 128 or x.n != 128:
             parser.error(f"The phosphorus data are 128 exact values, and this file has {x.describe()}.")
+        examples.append((x, PHOSPHORUS))
     else:
         ledger.notes.append("Tables 3 and 4 and Figure 4 need --phosphorus FILE.")
+    names = list(FAMILIES)
+    if given.quick:
+        names = ["EWG"]
     for number, (x, paper) in enumerate(examples, 3):
         with warnings.catch_warnings(action="ignore", category=gx.StatusWarning):  # they become verdicts
-            fits = {name: gx.mle(FAMILIES[name], x) for name in (["EWG"] if given.quick else FAMILIES)}
+            fits = {name: gx.mle(FAMILIES[name], x) for name in names}
             likelihood(ledger, fits, paper)
             if not given.quick:
                 bayes(ledger, x, paper)

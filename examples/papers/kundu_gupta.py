@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from verdicts import STUDIES, Ledger, options, printed
+from verdicts import STUDIES, Ledger, at_posterior_means, options, printed
 
 import gexp_jax as gx
 
@@ -32,9 +32,11 @@ def bearings(ledger: Ledger, x: gx.Sample, quick: bool) -> None:
             ledger.calculated(
                 "Section 3", f"{method}, {mean.target}", ESTIMATES[method][mean.target], mean.value
             )
-    for mean in [] if quick else exact.estimates():
-        error = math.sqrt(exact.variance(mean.target).value / EFFECTIVE_DRAWS)
-        ledger.random("Section 3", f"MCMC, {mean.target}", ESTIMATES["MCMC"][mean.target], mean.value, error)
+    if not quick:
+        for mean in exact.estimates():
+            name = mean.target
+            error = math.sqrt(exact.variance(name).value / EFFECTIVE_DRAWS)
+            ledger.random("Section 3", f"MCMC, {name}", ESTIMATES["MCMC"][name], mean.value, error)
 
     # The table follows from the rounded estimates, with the asymptotic p-value.
     for method, (distance, p_value) in TABLE_1.items():
@@ -46,7 +48,7 @@ def bearings(ledger: Ledger, x: gx.Sample, quick: bool) -> None:
         figures(ledger, x, fit, exact)
 
 
-def figures(ledger: Ledger, x: gx.Sample, fit: gx.Fit, exact: Any) -> None:
+def figures(ledger: Ledger, x: gx.Sample, fit: gx.Fit, exact: gx.Posterior) -> None:
     chains = gx.gibbs(gx.GE, x, key=1, check=False)
     with ledger.figure("figure-1") as ax:
         gx.plots.profile(fit, "lam", ax=ax)
@@ -55,9 +57,9 @@ def figures(ledger: Ledger, x: gx.Sample, fit: gx.Fit, exact: Any) -> None:
             gx.plots.marginals({"Gibbs draws": chains, "exact": exact}, name, histogram=True, ax=ax)
     with ledger.figure("figure-4") as ax:
         gx.plots.density([gx.GE.fix(**as_printed(method)) for method in ("exact Bayes", "MCMC")], ax=ax)
-    means = lambda posterior: gx.GE.fix(**{e.target: e.value for e in posterior.estimates()})
+    curves = {"MLE": fit, "exact Bayes": at_posterior_means(exact), "MCMC": at_posterior_means(chains)}
     with ledger.figure("figure-5") as ax:
-        gx.plots.survival({"MLE": fit, "exact Bayes": means(exact), "MCMC": means(chains)}, level=None, ax=ax)
+        gx.plots.survival(curves, level=None, ax=ax)
 
 
 def main(arguments: list[str] | None = None) -> Ledger:
@@ -65,7 +67,9 @@ def main(arguments: list[str] | None = None) -> Ledger:
     ledger = Ledger(given.out)
     bearings(ledger, gx.datasets.load("ball-bearings"), given.quick)
 
-    changes: dict[str, Any] = {"n": 25, "check": 0} if given.quick else {"replicates": 10_000}
+    changes: dict[str, Any] = {"replicates": 10_000}
+    if given.quick:
+        changes = {"n": 25, "check": 0}
     result = gx.study(STUDIES / "kundu_gupta.toml", **changes)
     ledger.study(result, printed("kundu_gupta"))
     if ledger.out:

@@ -11,7 +11,9 @@ from verdicts import STUDIES, Ledger, options, printed
 
 import gexp_jax as gx
 
-FILES = {"1_to_3": ("1", "2", "3"), "4": ("4a", "4b"), "5": ("5a", "5b")}
+# By the ending of a study file's name: the paper's tables that it holds, and what is changed in it here.
+TABLES = {"1_to_3": ("1", "2", "3"), "4": ("4a", "4b"), "5": ("5a", "5b")}
+FULL_RUNS: dict[str, dict[str, Any]] = {"1_to_3": {"replicates": 5000}, "4": {}, "5": {}}
 QUICK = {
     "scheme": {"kind": "type2", "n": 15, "r": 10},
     "methods": "quadrature",
@@ -40,10 +42,12 @@ def main(arguments: list[str] | None = None) -> Ledger:
     given = options(__doc__).parse_args(arguments)
     ledger = Ledger(given.out)
     true_values(ledger)
-    for file, tables in list(FILES.items())[: 1 if given.quick else None]:
-        changes: dict[str, Any] = QUICK if given.quick else {"replicates": 5000 if file == "1_to_3" else 1000}
+    runs = FULL_RUNS
+    if given.quick:
+        runs = {"1_to_3": QUICK}
+    for file, changes in runs.items():
         result = gx.study(STUDIES / f"nassar_eissa_{file}.toml", check=0, **changes)
-        ledger.study(result, [line for line in printed("nassar_eissa") if line["table"] in tables])
+        ledger.study(result, [line for line in printed("nassar_eissa") if line["table"] in TABLES[file]])
         for row in result.rows:
             if row["method"] == "mle" and row["target"] == "alpha" and row["failed"]:
                 share, r = row["failed"] / row["replicates"], row["scheme"].get("r", row["n"])

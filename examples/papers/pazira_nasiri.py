@@ -19,7 +19,9 @@ def figures(ledger: Ledger, results: Mapping[str, gx.StudyResult], quick: bool) 
     with ledger.figure("densities") as ax:  # the shapes are our choice
         shapes = {f"α = {alpha:g}": gx.GE.fix(alpha=alpha, lam=1.0) for alpha in (0.5, 1.0, 2.0, 5.0, 10.0)}
         gx.plots.density(shapes, ax=ax).set_ylim(0, 1.2)
-    losses = ["squared"] if quick else ["squared", "precautionary", "linex:1", "linex:-1"]
+    losses = ["squared"]
+    if not quick:
+        losses += ["precautionary", "linex:1", "linex:-1"]
     for number, result in enumerate(results.values(), 1):
         with ledger.figure(f"figure-{number}", width=6) as ax:
             gx.plots.study(result, measure="mse", where={"loss": losses}, ax=ax)
@@ -38,8 +40,12 @@ def figures(ledger: Ledger, results: Mapping[str, gx.StudyResult], quick: bool) 
 def main(arguments: list[str] | None = None) -> Ledger:
     given = options(__doc__).parse_args(arguments)
     ledger, results = Ledger(given.out), {}
-    changes: dict[str, Any] = QUICK if given.quick else {"replicates": 10_000}
-    for name, table in list(TABLES.items())[given.quick :]:
+    names = list(TABLES)
+    changes: dict[str, Any] = {"replicates": 10_000}
+    if given.quick:
+        names, changes = ["grouped"], QUICK
+    for name in names:
+        table = TABLES[name]
         results[name] = result = gx.study(STUDIES / f"pazira_nasiri_{table}.toml", check=0, **changes)
         ledger.study(result, [line for line in printed("pazira_nasiri") if line["table"] == table])
         mle, bayes = result.rows[:2]

@@ -26,6 +26,9 @@ Verdicts. A unit is one in the last printed digit. A misprint may belong to the 
   no such value  The package finds that the quantity does not exist."""
 
 
+CLOSE = 1e-3  # the 0.1% of the rules above
+
+
 class Entry(NamedTuple):
     table: str
     what: str
@@ -48,7 +51,48 @@ def printed(paper: str) -> list[dict[str, str]]:
 
 
 def _unit(text: str) -> float:
+    """One in the last printed digit, and a little more to allow for rounding."""
     return 10.0 ** int(Decimal(text).as_tuple().exponent) * (1 + 1e-9)
+
+
+def _verdict_on_calculation(text: str, value: float) -> str:
+    gap = abs(float(text) - value)
+    if math.isnan(gap):
+        return "undecided"
+    if gap <= _unit(text):
+        return "agrees"
+    if gap <= CLOSE * abs(value):
+        return "close"
+    return "differs"
+
+
+def _verdict_on_random_run(text: str, value: float, error: float, floor: float) -> str:
+    gap = abs(float(text) - value) - _unit(text)
+    if not math.isfinite(gap + error):
+        if float(text) + _unit(text) < floor:
+            return "differs"
+        return "undecided"
+    if gap <= 3 * error:
+        return "agrees"
+    return "differs"
+
+
+def _shown(number: float | None, digits: int) -> str:
+    if number is None or math.isnan(number):
+        return "-"
+    return f"{number:.{digits}g}"
+
+
+def usable(estimate: gx.Estimate, field: str = "value") -> float:
+    """A number of an estimate, or NaN if its status says that it may not be used."""
+    if not estimate.usable:
+        return math.nan
+    return float(getattr(estimate, field))
+
+
+def at_posterior_means(posterior: gx.Posterior) -> gx.Family:
+    """The GE law whose parameters are their posterior means."""
+    return gx.GE.fix(**{estimate.target: estimate.value for estimate in posterior.estimates()})
 
 
 class Ledger:
@@ -63,27 +107,21 @@ class Ledger:
 
     def calculated(self, table: str, what: str, text: str, value: Any) -> None:
         """A number that anyone with the data should get."""
-        gap = abs(float(text) - (value := float(value)))
-        verdict = "agrees" if gap <= _unit(text) else "close" if gap <= 1e-3 * abs(value) else "differs"
-        self.entries.append(
-            Entry(table, what, text, value, None, "undecided" if math.isnan(gap) else verdict)
-        )
+        verdict = _verdict_on_calculation(text, float(value))
+        self.entries.append(Entry(table, what, text, float(value), None, verdict))
 
     def random(
         self, table: str, what: str, text: str, value: Any, error: Any, floor: float = -math.inf
     ) -> None:
         """The outcome of a simulation or a chain. `error` is NaN if unknown; the truth is above `floor`."""
-        gap, error = abs(float(text) - float(value)) - _unit(text), float(error)
-        if math.isfinite(gap + error):
-            verdict = "agrees" if gap <= 3 * error else "differs"
-        else:
-            verdict = "differs" if float(text) + _unit(text) < floor else "undecided"
-        self.entries.append(Entry(table, what, text, float(value), error, verdict))
+        verdict = _verdict_on_random_run(text, float(value), float(error), floor)
+        self.entries.append(Entry(table, what, text, float(value), float(error), verdict))
 
     def absent(self, table: str, what: str, text: str, status: str) -> None:
         """A number printed for something that does not exist. A mere failure to compute decides nothing."""
-        known = status in ("no_finite_maximum", "improper", "does_not_exist")
-        verdict = "no such value" if known else "undecided"
+        verdict = "undecided"
+        if status in ("no_finite_maximum", "improper", "does_not_exist"):
+            verdict = "no such value"
         self.entries.append(Entry(table, f"{what} [{status}]", text, math.nan, None, verdict))
 
     def study(self, result: gx.StudyResult, lines: Sequence[Mapping[str, str]]) -> None:
@@ -105,7 +143,9 @@ class Ledger:
             error = row[f"{measure}_mcse"] * both_runs
             if row["flags"] and not (steady and abs(float(line[measure]) - row[measure]) <= 3 * error):
                 error = math.nan
-            floor = typical / math.sqrt(2) if measure == "rmse" else -math.inf
+            floor = -math.inf
+            if measure == "rmse":
+                floor = typical / math.sqrt(2)
             what = f"{place} {row['target']} {row['loss'] or 'mle'} {measure}"
             self.random(f"Table {line['table']}", what, line[measure], row[measure], error, floor)
 
@@ -117,7 +157,10 @@ class Ledger:
         assert self.out is not None
         figure = Figure(figsize=(width * columns + 0.6, 3.5 * rows), layout="constrained")
         axes = figure.subplots(rows, columns, squeeze=False).ravel()
-        yield axes if len(axes) > 1 else axes[0]
+        if len(axes) == 1:
+            yield axes[0]
+        else:
+            yield axes
         for ending in ("pdf", "png"):
             figure.savefig(self.out / f"{name}.{ending}", dpi=150)
 
@@ -128,9 +171,7 @@ class Ledger:
             width = max(len(name), *(len(entry.what) for entry in entries))
             print(f"\n{name:{width}} {'printed':>13} {'computed':>13} {'s.e.':>9}  verdict")
             for _, what, text, value, error, verdict in entries:
-                ours = "-" if math.isnan(value) else f"{value:.7g}"
-                spread = "-" if error is None or math.isnan(error) else f"{error:.2g}"
-                print(f"{what:{width}} {text:>13} {ours:>13} {spread:>9}  {verdict}")
+                print(f"{what:{width}} {text:>13} {_shown(value, 7):>13} {_shown(error, 2):>9}  {verdict}")
         print("\nSummary")
         for name, entries in tables.items():
             counts = Counter(entry.verdict for entry in entries)
