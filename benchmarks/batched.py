@@ -71,7 +71,9 @@ def _plain_jax(x: Any) -> Any:
         )
 
     def newton(state: Any) -> Any:
-        in_logs = lambda u: loglik(jnp.exp(u))
+        def in_logs(u: Any) -> Any:
+            return loglik(jnp.exp(u))
+
         step = jnp.linalg.inv(jax.hessian(in_logs)(state[0])) @ jax.grad(in_logs)(state[0])
         return state[0] - jnp.clip(step, -1, 1), abs(step).max(), state[2] + 1
 

@@ -26,9 +26,10 @@ def _scipy_means(x: np.ndarray, mode: np.ndarray, sd: np.ndarray, method: str) -
 
     top, low, high = log_density(*mode), mode - 8 * sd, mode + 8 * sd
     if method == "cubature":
-        terms = lambda u: (
-            np.exp(log_density(*u.T) - top)[:, None] * np.column_stack([np.ones(len(u)), np.exp(u)])
-        )
+
+        def terms(u: np.ndarray) -> np.ndarray:
+            return np.exp(log_density(*u.T) - top)[:, None] * np.column_stack([np.ones(len(u)), np.exp(u)])
+
         moments = integrate.cubature(terms, low, high, rtol=1e-6).estimate
     else:
         factors = [lambda b, a, j=j: np.exp(log_density(a, b) - top + (0, a, b)[j]) for j in range(3)]
@@ -53,7 +54,10 @@ def exact_means() -> Iterator[Row]:
     params, errors = (np.stack(list(values.values()), axis=1) for values in (fits.params, fits.stderr))
     peers = []
     for method, count in (("cubature", 20), ("dblquad", 2)):
-        one = lambda i, method=method: _scipy_means(x[i], np.log(params[i]), errors[i] / params[i], method)
+
+        def one(i: int, method: str = method) -> np.ndarray:
+            return _scipy_means(x[i], np.log(params[i]), errors[i] / params[i], method)
+
         theirs, found = once(lambda one=one, count=count: [one(i) for i in range(count)])
         peers.append((theirs / count * 1e6, method, agree(means[:count], found, 1e-6)))
     theirs, method, agreement = min(peers)

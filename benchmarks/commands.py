@@ -100,7 +100,9 @@ def kundu_gupta() -> Iterator[Row]:
             study = gexp("study", KUNDU_GUPTA, "--json", cache=cache or empty)
         return study.seconds, study
 
-    in_r = lambda: run_r("optim_loops.R", "study", 1000, "15,25,50,75", "0.75,1,1.5,2,2.5,3")
+    def in_r() -> tuple[float, Any]:
+        return run_r("optim_loops.R", "study", 1000, "15,25,50,75", "0.75,1,1.5,2,2.5,3")
+
     with tempfile.TemporaryDirectory() as kept:
         ours(kept)
         (theirs, table), *measured = in_turns([in_r, lambda: ours(None), lambda: ours(kept)])

@@ -37,12 +37,17 @@ def survreg(data: np.ndarray) -> tuple[float, np.ndarray]:
 
 def large_regression() -> Iterator[Row]:
     frame = frame_of((data := tables(1, 100_000, 20))[0])
-    ours = lambda: once(lambda: gx.mle(model_of(frame), frame).loglik)
+
+    def ours() -> tuple[float, float]:
+        return once(lambda: gx.mle(model_of(frame), frame).loglik)
+
     peers = {"R survreg": (lambda: survreg(data), 1e-8)}
     try:
         from lifelines import WeibullAFTFitter
 
-        fit = lambda: WeibullAFTFitter().fit(frame, "time", "status").log_likelihood_
+        def fit() -> float:
+            return WeibullAFTFitter().fit(frame, "time", "status").log_likelihood_
+
         peers["lifelines"] = lambda: once(fit), 1e-6
     except ImportError:
         print("Skipped lifelines, which is not installed.", file=sys.stderr)

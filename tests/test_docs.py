@@ -58,7 +58,10 @@ def test_the_commands_print_what_is_shown(name, in_a_copy):
         run = [sys.executable, "-u", "-m", "gexp_jax", *shlex.split(command)[2:]]
         printed = subprocess.run(run, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True).stdout
         printed = re.sub(r"(?m)^study: .* (left|so far)\n", "", printed)  # a slow machine logs its progress
-        words = lambda text: re.sub(r"\de-1[4-9]\b", "rounding", text).split()  # it depends on the processor
+
+        def words(text):
+            return re.sub(r"\de-1[4-9]\b", "rounding", text).split()  # it depends on the processor
+
         assert words(printed) == words(shown)
 
 

@@ -14,7 +14,9 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.mark.slow
 def test_both_commands_run_from_a_wheel_and_from_a_git_url(tmp_path):
-    run = lambda *command: subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE).stdout
+    def run(*command):
+        return subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE).stdout
+
     run(sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", ROOT)
     venv.create(tmp_path / "env", with_pip=True)
     pip, gexp = (tmp_path / "env" / "bin" / name for name in ("pip", "gexp"))

@@ -85,7 +85,8 @@ def test_a_small_paper_and_its_reruns(paper, tmp_path):
     )
     assert pd.read_csv(out / "tables" / "properties.csv")["variance"].tolist() == pytest.approx([1, 0.25])
 
-    (out / "main.tex").write_text(mine := (out / "main.tex").read_text() + "% mine")
+    mine = (out / "main.tex").read_text() + "% mine"
+    (out / "main.tex").write_text(mine)
     captioned = SMALL + '[captions]\nproperties = "New & better."\n'
     rerun = paper(captioned)
     assert parts(rerun) == [] and "Files: 1 written" in rerun.out and "warning" not in rerun.err

@@ -24,7 +24,10 @@ def test_no_two_files_or_classes_share_a_name():
 
 def test_imports_form_no_circle_even_inside_functions_or_for_types():
     modules = {".".join(p.relative_to(ROOT.parent).with_suffix("").parts): tree for p, tree in TREES.items()}
-    imported = lambda node: {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+
+    def imported(node):
+        return {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+
     uses = {
         name: {m for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) for m in imported(node)}
         & modules.keys()

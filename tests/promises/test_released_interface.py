@@ -76,7 +76,10 @@ def arguments(function):
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return None
-    plain = lambda value: repr(value) if isinstance(value, str | float | int | tuple | None) else "given"
+
+    def plain(value):
+        return repr(value) if isinstance(value, str | float | int | tuple | None) else "given"
+
     return [[p.name, p.kind.name, None if p.default is p.empty else plain(p.default)] for p in parameters]
 
 
@@ -158,7 +161,10 @@ def record():
 
 def breaks(old, new):
     """Why a call that fitted the old arguments may not fit the new ones."""
-    positional = lambda listed: [a[0] for a in listed if a[1].startswith("POSITIONAL")]
+
+    def positional(listed):
+        return [a[0] for a in listed if a[1].startswith("POSITIONAL")]
+
     now = {argument[0]: argument for argument in new}
     found = [
         f"{a[0]} changed" for a in old if now.get(a[0]) != a and (a[2] or now.get(a[0], [])[:2] != a[:2])

@@ -19,7 +19,10 @@ BANDS = list(csv.DictReader((Path(__file__).parent / "paper_bands.csv").read_tex
 
 def outside_the_bands(name, rows):
     """The entries that miss, and how many were compared."""
-    cell = lambda row: row["truth"]["alpha"] if name == "kundu_gupta" else row["scheme"].get("r", row["n"])
+
+    def cell(row):
+        return row["truth"]["alpha"] if name == "kundu_gupta" else row["scheme"].get("r", row["n"])
+
     found = {(row["n"], cell(row), row["target"], row["loss"] or ""): row for row in rows}
     pairs = [
         (band, found[key][band["measure"]])
@@ -81,7 +84,8 @@ def test_whole_tables(name, entries):
     assert outside_the_bands(name, rows) == ([], entries)
     assert not any("not_converged" in row["statuses"] for row in rows)
     # The chance that the MLE does not exist: from a grid search, and (1 - 1/e)^6.
-    if chance := {"nassar_eissa_5": 0.209, "pazira_nasiri_2": 0.0638}.get(name):
+    chance = {"nassar_eissa_5": 0.209, "pazira_nasiri_2": 0.0638}.get(name)
+    if chance is not None:
         assert (
             abs(rows[0]["statuses"]["no_finite_maximum"] / 1000 - chance)
             < 3 * (chance * (1 - chance) / 1000) ** 0.5

@@ -58,7 +58,10 @@ def random_case(family, rng):
     shapes = np.exp(rng.uniform(np.log(0.4), np.log(5), 3))
     every = {"alpha": shapes[0], "beta": shapes[1], "lam": 1 / scale, "p": rng.uniform(0, 0.95)}
     truth = {name: {**every, "mu": np.log(scale), "sigma": shapes[2] / 2}[name] for name in family.parameters}
-    at = lambda q: quantile(family.name, q, **truth)
+
+    def at(q):
+        return quantile(family.name, q, **truth)
+
     x, r, stop = np.sort(at(rng.random(n))), round(n * rng.uniform(0.5, 0.95)), at(rng.uniform(0.5, 0.95))
     kind = rng.integers(8)
     if kind < 5:
@@ -83,10 +86,12 @@ def random_case(family, rng):
 
 def best_of_scipy(family, sample, starts, rng):
     table, names = sample.table(), family.parameters
-    to_u = lambda name, v: (
-        special.logit(np.clip(v, 1e-3, 1)) if name == "p" else v if name == "mu" else np.log(v)
-    )
-    from_u = lambda name, u: special.expit(u) if name == "p" else u if name == "mu" else np.exp(u)
+
+    def to_u(name, v):
+        return special.logit(np.clip(v, 1e-3, 1)) if name == "p" else v if name == "mu" else np.log(v)
+
+    def from_u(name, u):
+        return special.expit(u) if name == "p" else u if name == "mu" else np.exp(u)
 
     def cost(u):
         # Beyond these bounds NumPy's own rounding would pass for likelihood.

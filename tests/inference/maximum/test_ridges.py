@@ -26,7 +26,9 @@ def exact_cdf(x, alpha, lam, beta=1, p=0):
 
 
 def exact_loglik(params):
-    cdf = lambda x: 0 if x == 0 else 1 if x == np.inf else exact_cdf(mp.mpf(x), **params)
+    def cdf(x):
+        return 0 if x == 0 else 1 if x == np.inf else exact_cdf(mp.mpf(x), **params)
+
     return sum(
         mp.log((mp.diff(cdf, low) if low == high else cdf(high) - cdf(low)) / (1 - cdf(entry)))
         for low, high, _, entry in zip(*EVERY_KIND.table().values())
@@ -65,7 +67,10 @@ def test_each_limit_is_the_likelihood_far_along_its_ridge(family, ridge, far, ex
         law, EVERY_KIND, {"k" if name == "power-function" else "beta": 1.7, "scale": 1.2, **extra}
     )
     with mp.workdps(450 if ridge == "by shape" else 60):
-        at = lambda distance: exact_loglik({**towards(ridge, mp.mpf(distance)), **extra})
+
+        def at(distance):
+            return exact_loglik({**towards(ridge, mp.mpf(distance)), **extra})
+
         # Two ridges near their limit like 1 / far, so that term is extrapolated away.
         expected = 2 * at(far) - at(far / 2) if far > 100 else at(far)
     assert found == pytest.approx(float(expected), abs=1e-4 if ridge == "by shape" else 1e-8)
@@ -94,7 +99,9 @@ def test_the_supremum_on_indomethacin():
 
 
 def test_fix_keeps_the_limits_that_can_still_be_reached():
-    reached = lambda family: [law for limit in family.hints.limits if (law := limit._reached(family.fixed))]
+    def reached(family):
+        return [law for limit in family.hints.limits if (law := limit._reached(family.fixed))]
+
     assert list(map(repr, reached(gx.EW.fix(lam=2)))) == ["power-function(k, scale=0.5)"]
     assert reached(gx.EW.fix(beta=2)) == []
     assert list(map(repr, reached(gx.EWG.fix(alpha=2, beta=3)))) == ["log-logistic(beta=6, scale)"]
@@ -106,7 +113,9 @@ def test_fix_keeps_the_limits_that_can_still_be_reached():
 
 def test_a_users_limit_is_used_and_a_wrong_one_is_refused():
     def lomax(stretch):
-        path = lambda far, law, fixed: {"a": jnp.exp(far), "s": stretch * jnp.exp(far) / law["lam"]}
+        def path(far, law, fixed):
+            return {"a": jnp.exp(far), "s": stretch * jnp.exp(far) / law["lam"]}
+
         limit = gx.Limit(gx.Exponential, {"a": np.inf, "s": np.inf}, path)
         return gx.Family.from_cdf("1 - (1 + x/s)^(-a)").with_hints(limits=[limit])
 
@@ -123,7 +132,10 @@ def test_the_verdict_is_the_same_alone_in_a_batch_and_under_jit():
     x = np.asarray(EWG1.sample(5, (60, 20), alpha=1.3, beta=1.0, p=0.77))
     fits = gx.mle(EWG1, gx.batch(x))
     assert len(fits.status.counts()) == 3
-    verdict = lambda data: ((fit := gx.mle(EWG1, data)).optimum.code, fit.loglik)
+
+    def verdict(data):
+        return ((fit := gx.mle(EWG1, data)).optimum.code, fit.loglik)
+
     one = jax.jit(verdict)
     for codes, logliks in (
         zip(*map(verdict, x)),
@@ -175,7 +187,10 @@ def random_batch(family, rng, count, n, kind):
     """Samples with a truth of their own each."""
     truth = {name: np.exp(rng.uniform(-0.9, 1.6, (count, 1))) for name in ("alpha", "beta")}
     truth |= {"lam": 10 ** rng.uniform(-3, 3, (count, 1)), "p": rng.uniform(0, 0.95, (count, 1))}
-    at = lambda q: np.asarray(family.quantile(q, **{name: truth[name] for name in family.parameters}))
+
+    def at(q):
+        return np.asarray(family.quantile(q, **{name: truth[name] for name in family.parameters}))
+
     x = at(np.sort(rng.random((count, n))))
     ends = {
         "complete": np.inf,

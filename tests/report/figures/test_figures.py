@@ -109,9 +109,13 @@ def test_grouped_data_are_known_only_at_their_edges(ax):
 
 def test_truncated_data_meet_the_conditional_curve(bearings, ax):
     sample = gx.Sample(bearings.times[3:], entry=np.full(20, 35.0))
-    gx.plots.survival(fit := gx.mle(gx.GE, bearings), data=sample, ax=ax)
+    fit = gx.mle(gx.GE, bearings)
+    gx.plots.survival(fit, data=sample, ax=ax)
     t, drawn = line(ax, "ge").get_data()
-    conditional = lambda *params: ge(*params).sf(t[60]) / ge(*params).sf(35)
+
+    def conditional(*params):
+        return ge(*params).sf(t[60]) / ge(*params).sf(35)
+
     point = np.array(list(fit.params.values()))
     assert drawn[60] == pytest.approx(conditional(*point)) and "given survival to 35" in ax.get_ylabel()
     slope = optimize.approx_fprime(point, lambda p: stats.logistic.ppf(conditional(*p)), 1e-7 * point)
@@ -130,9 +134,10 @@ def test_overlapping_intervals_are_never_drawn_as_if_exact(ax):
 
 def test_probability_plots():
     x, positions = np.array([0.2, 0.5, 1.0, 3.0]), np.array([1, 3, 5, 7]) / 8
-    drawn = lambda kind: (
-        gx.plots.probability(UNIT, data=x, kind=kind, ax=Figure().subplots()).lines[0].get_data()
-    )
+
+    def drawn(kind):
+        return gx.plots.probability(UNIT, data=x, kind=kind, ax=Figure().subplots()).lines[0].get_data()
+
     assert np.array(drawn("pp")) == pytest.approx(np.array([positions, stats.expon.cdf(x)]))
     assert np.array(drawn("qq")) == pytest.approx(np.array([stats.expon.ppf(positions), x]))
     assert np.array(drawn("weibull")) == pytest.approx(np.array([x, -np.log1p(-positions)]))
@@ -203,8 +208,9 @@ def test_a_boundary_fit_is_named_and_has_no_band(fit, ax):
 @pytest.mark.parametrize("label", [r"$\oops{$", "_hidden", r"a\$b$ $c$", "50% & <b>"])
 def test_users_text_stays_text(label, ax):
     gx.plots.hazard({label: UNIT}, until=1.0, ax=ax).legend()  # a legend made anew is safe too
+    file = io.StringIO()
     with mpl.rc_context({"svg.fonttype": "none"}):
-        ax.figure.savefig(file := io.StringIO(), format="svg")
+        ax.figure.savefig(file, format="svg")
     assert (
         label.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;") + "</text>" in file.getvalue()
     )
@@ -285,7 +291,10 @@ def test_a_third_parameter_is_profiled_or_integrated_out():
     model, levels = gx.Model(normal, a=gx.real, b=gx.real, c=gx.real), np.array([0.9, 0.5])
     profiled = likelihood_surface(gx.mle(model, np.zeros(3)), (0, 1), levels)
     pair = stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 2]])
-    exact = lambda s: pair.logpdf(np.stack(np.meshgrid(s.x, s.y, indexing="ij"), -1)) - pair.logpdf([0, 0])
+
+    def exact(s):
+        return pair.logpdf(np.stack(np.meshgrid(s.x, s.y, indexing="ij"), -1)) - pair.logpdf([0, 0])
+
     assert profiled.heights == pytest.approx(exact(profiled), abs=1e-6)
     drawn = posterior_surface(gx.importance(model, np.zeros(3), key=0, check=False), (0, 1), levels)
     mass = np.exp(exact(drawn)) / np.exp(exact(drawn)).sum()

@@ -130,7 +130,8 @@ def test_a_mistake_names_its_key_before_anything_is_computed(changes, message):
 
 
 def test_a_key_below_a_table_header_is_explained(tmp_path):
-    (file := tmp_path / "study.toml").write_text("n = 5\n[truth]\nalpha = 1\nlam = 1\nseed = 3\n")
+    file = tmp_path / "study.toml"
+    file.write_text("n = 5\n[truth]\nalpha = 1\nlam = 1\nseed = 3\n")
     with pytest.raises(gx.SpecificationError, match=re.escape("study.toml: truth: seed belongs at the top")):
         gx.Design.from_file(file)
 
@@ -155,9 +156,10 @@ def test_whatever_a_file_holds_gives_a_design_or_the_packages_error(key, value):
 
 def test_sizes_share_a_shape_unless_padding_costs_more_than_compiling():
     grid = design(n=[15, 25, 50, 75])
-    shapes = lambda replicates: {
-        (p.layout, p.chunk) for p in plan(grid.procedure, grid.cells, replicates, None)
-    }
+
+    def shapes(replicates):
+        return {(p.layout, p.chunk) for p in plan(grid.procedure, grid.cells, replicates, None)}
+
     assert shapes(1000) == shapes(2000) == {((("exact", 75),), 1024)}
     assert shapes(600) == {((("exact", 75),), 600)}
     assert shapes(10**7) == {(None, 8192)}

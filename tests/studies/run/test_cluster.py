@@ -32,9 +32,9 @@ def test_a_run_that_loses_a_worker_gives_the_plain_table(client, tmp_path):
     rayleigh = gx.Family.from_logsf(lambda x, s: -((x / s) ** 2), s=gx.positive).with_hints(
         quantile=lambda q, s: s * jnp.sqrt(-jnp.log1p(-q)), unimodal=True
     )
-    design = lambda method: gx.Design(
-        rayleigh, truth={"s": [1, 2]}, n=10, replicates=640, methods=["mle", method]
-    )
+
+    def design(method):
+        return gx.Design(rayleigh, truth={"s": [1, 2]}, n=10, replicates=640, methods=["mle", method])
 
     def closed_form(sample):
         return {"s": np.sqrt(np.mean(np.asarray(sample) ** 2))}

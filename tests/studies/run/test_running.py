@@ -52,7 +52,10 @@ def test_a_cell_does_not_depend_on_blocks_workers_or_other_cells():
     alone = study(workers=1).to_frame()
     crowded = study(n=[4, 10, 16], truth={"lam": [1, 2]}, block=32, workers=3).to_frame()
     same = crowded[(crowded["n"] == 10) & (crowded["truth.lam"] == 2)]
-    numbers = lambda frame: frame.drop(columns="cell").select_dtypes("number").to_numpy(float)
+
+    def numbers(frame):
+        return frame.drop(columns="cell").select_dtypes("number").to_numpy(float)
+
     np.testing.assert_allclose(numbers(same), numbers(alone), rtol=1e-9)
     assert study(seed=4).rows[0]["mean"] != alone["mean"][0]
 

@@ -85,7 +85,9 @@ def test_another_design_is_refused_and_nothing_is_touched(tmp_path, changes, rea
 
 
 def test_a_function_that_changed_under_its_name_is_refused(tmp_path):
-    scaled = lambda factor: lambda sample: {"lam": factor / np.mean(sample)}
+    def scaled(factor):
+        return lambda sample: {"lam": factor / np.mean(sample)}
+
     first = study(tmp_path, methods=scaled(1.0))
     assert_same(study(tmp_path, methods=scaled(1.0)), first)
     before = contents(tmp_path)
@@ -147,7 +149,8 @@ def test_a_run_keeps_its_block_when_it_is_extended(tmp_path, monkeypatch):
 )
 def test_an_edited_manifest_is_named(tmp_path, run, edit, message):
     out = study(tmp_path).path if run == "new" else shutil.copytree(HERE / run, tmp_path / "run")
-    edit(manifest := json.loads((out / "manifest.json").read_text()))
+    manifest = json.loads((out / "manifest.json").read_text())
+    edit(manifest)
     (out / "manifest.json").write_text(json.dumps(manifest))
     with pytest.raises(gx.SpecificationError, match=f"edited.*({message})"):
         gx.StudyResult.load(out)
