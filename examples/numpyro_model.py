@@ -1,6 +1,5 @@
 """A family inside a NumPyro model: four batches of units, whose rates share a prior."""
 
-
 import jax
 import numpy as np
 import numpyro

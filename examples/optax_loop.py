@@ -1,6 +1,5 @@
 """A typed family's likelihood in an optimiser of your own: Optax's L-BFGS."""
 
-
 import jax
 import optax
 

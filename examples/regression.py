@@ -1,6 +1,5 @@
 """A regression as a `Model`: GE lifetimes whose rate depends on a stress, with Type I censoring."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

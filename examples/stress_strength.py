@@ -3,7 +3,6 @@
 Then R = a / (a + b), where a is the shape of the strength and b that of the stress.
 """
 
-
 import jax
 
 import gexp_jax as gx
