@@ -1,4 +1,7 @@
-"""What became of a computation. A statistical failure is data, so that a batch survives it."""
+"""The status of a result, and the package's warnings.
+
+A fit that fails for statistical reasons gets a status and raises no error, so that a batch survives it.
+"""
 
 import contextlib
 import os
@@ -7,7 +10,8 @@ import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 from enum import StrEnum
-from typing import Any
+from types import FrameType
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -61,6 +65,7 @@ _MESSAGES = {
     "posterior median), or a prior with lighter tails.",
 }
 
+# The codes of the statuses, for use inside JAX arrays.
 OK, BOUNDARY, NO_FINITE_MAXIMUM, NOT_CONVERGED, UNDEFINED, IMPROPER, DOES_NOT_EXIST = range(len(Status))
 
 
@@ -114,42 +119,73 @@ class StatusArray:
     def __repr__(self) -> str:
         if isinstance(self.code, Tracer):
             return "StatusArray(traced)"
-        return self.tolist() if np.ndim(self.code) == 0 else f"StatusArray({self.counts()})"
+        if np.ndim(self.code) == 0:
+            return self.tolist()
+        return f"StatusArray({self.counts()})"
 
 
 def from_code(code: Any) -> Status | StatusArray:
     """A `Status` for one known code, and a `StatusArray` otherwise."""
     if isinstance(code, Tracer):
         return StatusArray(code)
-    return StatusArray(np.asarray(code)) if np.ndim(code) else list(Status)[int(code)]
+    if np.ndim(code):
+        return StatusArray(np.asarray(code))
+    return list(Status)[int(code)]
 
 
 def warn_unless_ok(result: Any, what: str) -> None:
-    """Warn, at the caller's line, about a single eager result whose status is not `ok`."""
+    """Warns if a single result is not `ok`. A batch, or a result under `jit`, gets no warning."""
     status = result.status
     if isinstance(status, Status) and status != Status.OK:
         warn(f"{what}: {status}. {result.message}")
 
 
-_silenced: ContextVar[tuple[tuple[type[Warning], str], ...]] = ContextVar("silenced", default=())
+class _SilencedWarning(NamedTuple):
+    category: type[Warning]
+    words: str
+
+
+# Python's own filters are shared by all threads. These are not.
+_silenced: ContextVar[tuple[_SilencedWarning, ...]] = ContextVar("silenced", default=())
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 @contextlib.contextmanager
 def silencing(category: type[Warning] = StatusWarning, words: str = "") -> Iterator[None]:
     """Drops the package's warnings of this kind that hold these words. Other threads keep theirs."""
-    before = _silenced.set((*_silenced.get(), (category, words)))
+    before = _silenced.set((*_silenced.get(), _SilencedWarning(category, words)))
     try:
         yield
     finally:
         _silenced.reset(before)
 
 
+@contextlib.contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Gathers the package's warnings in a list, in place of issuing them. Other threads keep theirs."""
+    messages: list[str] = []
+    before = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(before)
+
+
 def warn(message: str, category: type[Warning] = StatusWarning) -> None:
     """A warning at the line that called the package."""
-    if any(issubclass(category, kind) and words in message for kind, words in _silenced.get()):
+    if any(issubclass(category, rule.category) and rule.words in message for rule in _silenced.get()):
         return
-    frame: Any = sys._getframe()
+    collected = _collected.get()
+    if collected is not None:
+        collected.append(message)
+        return
+    frame = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
-        frame, level = frame.f_back, level + 1
+    while frame.f_back and _is_in_package(frame):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def _is_in_package(frame: FrameType) -> bool:
+    return frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep)

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,20 +12,24 @@ import numpy as np
 from gexp_jax.data import checks
 from gexp_jax.data.covariates import aligned, is_categorical
 from gexp_jax.data.rows import KINDS, Rows
-from gexp_jax.data.sample import Sample
+from gexp_jax.data.sample import Sample, host_unless_traced
 from gexp_jax.errors import DataError
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.pytree import Aside, is_traced, pytree, static
 
 
 @pytree
 class Frames:
-    """Tables that stacking would spoil, as they differ in length or hold categories. They are kept whole."""
+    """Tables that cannot be stacked, since they differ in length or hold categories.
 
-    positions: Any
+    They are kept whole, and a batch holds their positions in the list.
+    """
+
+    positions: Array
     tables: Aside = static()
 
     def stacked(self) -> Any:
-        """As a `Model` takes them."""
+        """The tables as one dict of arrays, which is how a `Model` takes them."""
         tables = [self.tables.value[position] for position in self.positions]
         if _differ_in_length(tables):
             raise DataError("A Model takes arrays, and these tables are of different sizes.")
@@ -32,13 +37,23 @@ class Frames:
 
 
 def _differ_in_length(tables: Sequence[Any]) -> bool:
+    """Each table is measured by its first column, unless that is a single number."""
     first_columns = [column for table in tables for _, column in itertools.islice(table.items(), 1)]
-    return len({len(c) for c in first_columns if isinstance(c, list) or getattr(c, "shape", ()) != ()}) > 1
+    lengths = {len(column) for column in first_columns if _has_length(column)}
+    return len(lengths) > 1
+
+
+def _has_length(column: object) -> bool:
+    return isinstance(column, list) or getattr(column, "shape", ()) != ()
 
 
 def _stacked_columns(tables: Sequence[Any]) -> Any:
-    arrays = [{str(name): np.asarray(column) for name, column in table.items()} for table in tables]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *arrays)
+    return _stacked([{str(name): np.asarray(column) for name, column in table.items()} for table in tables])
+
+
+def _stacked(trees: Sequence[Any]) -> Any:
+    """Data sets of one structure as one, in which every array has a new first axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def _must_stay_whole(tables: Sequence[Any]) -> bool:
@@ -67,12 +82,14 @@ class Batch:
 
     def __getitem__(self, index: Any) -> Any:
         """One replicate's data; or, for a slice or an array of indices, a smaller batch."""
-        part = jax.tree.map(lambda leaf: (leaf if is_traced(leaf) else np.asarray(leaf))[index], self.data)
+        part = jax.tree.map(lambda leaf: host_unless_traced(leaf)[index], self.data)
         if isinstance(index, slice) or np.ndim(index):
             return Batch(part)
         if isinstance(part, Frames):
             return part.tables.value[part.positions]
-        return part.trimmed() if isinstance(part, Sample) and not is_traced(part) else part
+        if isinstance(part, Sample) and not is_traced(part):
+            return part.trimmed()
+        return part
 
     def __iter__(self) -> Iterator[Any]:
         return (self[index] for index in range(len(self)))
@@ -102,22 +119,34 @@ def batch(data: Any) -> Batch:
     if isinstance(data, Batch):
         return data
     if isinstance(data, list):
-        if not data:
-            raise DataError("The batch is empty: give at least one sample.")
-        if _must_stay_whole(data):
-            return Batch(Frames(np.arange(len(data)), Aside([copy.deepcopy(table) for table in data])))
-        if hasattr(data[0], "columns"):
-            data = [{str(name): frame[name].to_numpy() for name in frame.columns} for frame in data]
-        if isinstance(data[0], dict | tuple):
-            return Batch(jax.tree.map(lambda *leaves: np.stack(leaves), *data))
-        if any(isinstance(item, Sample) for item in data) or len({np.shape(item) for item in data}) > 1:
-            return Batch(_stack([_numbered_sample(item, index) for index, item in enumerate(data)]))
-    is_array = lambda item: isinstance(item, list)
-    arrays = jax.tree.map(
-        lambda leaf: leaf if hasattr(leaf, "dtype") else checks.numbers(leaf, "data"), data, is_leaf=is_array
-    )
-    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(arrays)}
-    if len(lengths) != 1 or lengths & {(), (0,)}:
+        return _batch_of_list(data)
+    return _batch_of_arrays(data)
+
+
+def _batch_of_list(items: list[Any]) -> Batch:
+    if not items:
+        raise DataError("The batch is empty: give at least one sample.")
+    if _must_stay_whole(items):
+        return Batch(Frames(np.arange(len(items)), Aside([copy.deepcopy(table) for table in items])))
+    if hasattr(items[0], "columns"):
+        items = [{str(name): frame[name].to_numpy() for name in frame.columns} for frame in items]
+    if isinstance(items[0], dict | tuple):
+        return Batch(_stacked(items))
+    if any(isinstance(item, Sample) for item in items) or len({np.shape(item) for item in items}) > 1:
+        return Batch(_stacked_samples([_numbered_sample(item, index) for index, item in enumerate(items)]))
+    return _batch_of_arrays(items)
+
+
+def _as_array(values: Any) -> Array:
+    if hasattr(values, "dtype"):
+        return values
+    return checks.numbers(values, "data")
+
+
+def _batch_of_arrays(data: Any) -> Batch:
+    arrays = jax.tree.map(_as_array, data, is_leaf=lambda item: isinstance(item, list))
+    first_axes = {np.shape(array)[:1] for array in jax.tree.leaves(arrays)}
+    if len(first_axes) != 1 or first_axes & {(), (0,)}:
         raise DataError(
             "Every array of a batch needs the same first axis, with one entry for each replicate."
         )
@@ -125,43 +154,61 @@ def batch(data: Any) -> Batch:
 
 
 def _numbered_sample(item: Any, index: int) -> Sample:
+    """An item of a list as a `Sample`. An error says which item it was."""
+    if isinstance(item, Sample):
+        return item.trimmed()
     try:
-        return (item if isinstance(item, Sample) else Sample(item)).trimmed()
+        return Sample(item).trimmed()
     except DataError as error:
         raise DataError(f"Sample {index} of the batch: {error}") from None
 
 
-def _stack(samples: Sequence[Sample]) -> Sample:
+def _stacked_samples(samples: Sequence[Sample]) -> Sample:
+    """Samples of any sizes and kinds as one, with two-dimensional columns."""
     tables = iter(aligned([rows.covariates for sample in samples for rows in sample.rows.values()]))
-    samples, stacked = [sample._with_covariates(lambda _: next(tables)) for sample in samples], {}
-    for kind in KINDS:
-        present = [sample.rows[kind] for sample in samples if kind in sample.rows]
-        if not present:
-            continue
-        length = max(len(rows.time) for rows in present)
-        absent = {"entry": np.zeros(length), "cutoff": np.full(length, np.inf)}
-        needed = [name for name in absent if any(getattr(rows, name) is not None for rows in present)]
-        filled = []
-        for sample in samples:
-            rows: Rows = sample.rows.get(kind, present[0]).padded(length)
-            lacking = {name: absent[name] for name in needed if getattr(rows, name) is None}
-            filled.append(rows._replace(count=rows.count * (kind in sample.rows), **lacking))
-        stacked[kind] = jax.tree.map(lambda *columns: np.stack(columns), *filled)
+    samples = [sample._with_covariates(lambda _: next(tables)) for sample in samples]
+    kinds = [kind for kind in KINDS if any(kind in sample.rows for sample in samples)]
+    stacked = {kind: _stacked_rows([sample.rows.get(kind) for sample in samples]) for kind in kinds}
     schemes = {sample.scheme for sample in samples}
-    return Sample.of_rows(stacked, schemes.pop() if len(schemes) == 1 else None)
+    if len(schemes) == 1:
+        return Sample.of_rows(stacked, schemes.pop())
+    return Sample.of_rows(stacked)
+
+
+def _stacked_rows(of_each_sample: Sequence[Rows | None]) -> Rows:
+    """Rows of one kind, padded to one length. A sample that has none borrows some, with the count 0."""
+    present = [rows for rows in of_each_sample if rows is not None]
+    length = max(len(rows.time) for rows in present)
+    has_entries = any(rows.entry is not None for rows in present)
+    has_cutoffs = any(rows.cutoff is not None for rows in present)
+    filled = []
+    for rows in of_each_sample:
+        if rows is None:
+            rows = present[0]._replace(count=0 * present[0].weights)
+        rows = rows.padded(length)
+        if has_entries and rows.entry is None:
+            rows = rows._replace(entry=np.zeros(length))
+        if has_cutoffs and rows.cutoff is None:
+            rows = rows._replace(cutoff=np.full(length, np.inf))
+        filled.append(rows)
+    return _stacked(filled)
 
 
 def compacted(sample: Sample) -> Sample:
-    """A batch on the host, cut to about the rows that count.
+    """A batch in NumPy arrays, without most of the rows whose count is 0.
 
-    Few lengths occur, so that little is compiled.
+    Each kind is cut by whole quarters of its length, so that few shapes occur and little is compiled.
     """
-    rows = {}
-    for kind, own in jax.tree.map(np.asarray, dict(sample.rows)).items():
-        step = max(own.time.shape[-1] // 4, 1)
-        if most := int(np.count_nonzero(own.weights, axis=-1).max()):
-            rows[kind] = own if own.count is None else own.counted_first(-(-most // step) * step)
-    return Sample.of_rows(rows, sample.scheme)
+    by_kind = {}
+    for kind, rows in jax.tree.map(np.asarray, dict(sample.rows)).items():
+        needed = int(np.count_nonzero(rows.weights, axis=-1).max())
+        if not needed:
+            continue
+        if rows.count is not None:
+            quarter = max(rows.time.shape[-1] // 4, 1)
+            rows = rows.counted_first(math.ceil(needed / quarter) * quarter)
+        by_kind[kind] = rows
+    return Sample.of_rows(by_kind, sample.scheme)
 
 
 def samples_of(replicates: Batch) -> Sample:

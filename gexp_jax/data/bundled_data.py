@@ -1,7 +1,6 @@
 """The bundled data sets."""
 
 from importlib import resources
-from typing import Any
 
 import numpy as np
 
@@ -56,8 +55,7 @@ def source(name: str) -> str:
     >>> "Lawless" in gx.datasets.source("ball-bearings")
     True
     """
-    if name not in _SOURCES:
-        raise DataError(f"There is no bundled data set {name!r}. {suggest(name, _SOURCES)}")
+    _require_known(name)
     return _SOURCES[name]
 
 
@@ -78,8 +76,15 @@ def load(name: str) -> Sample:
     >>> gx.datasets.load("motorettes")
     Sample(40 units: 17 failures, 23 right-censored)
     """
-    source(name)
-    lines = resources.files("gexp_jax.data").joinpath(f"bundled/{name}.csv").read_text().split()
-    columns: Any = dict(zip(lines[0].split(","), np.loadtxt(lines[1:], delimiter=",", ndmin=2).T))
-    time, event = columns.pop(next(iter(columns))), columns.pop("event", None)
+    _require_known(name)
+    header, *lines = resources.files("gexp_jax.data").joinpath(f"bundled/{name}.csv").read_text().split()
+    column_names = header.split(",")
+    columns = dict(zip(column_names, np.loadtxt(lines, delimiter=",", ndmin=2).T))
+    time = columns.pop(column_names[0])
+    event = columns.pop("event", None)
     return Sample(time, event=event, covariates=columns or None)
+
+
+def _require_known(name: str) -> None:
+    if name not in _SOURCES:
+        raise DataError(f"There is no bundled data set {name!r}. {suggest(name, _SOURCES)}")

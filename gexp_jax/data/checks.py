@@ -6,18 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax.errors import DataError
-from gexp_jax.numerics.pytree import Array, as_float, is_traced
+from gexp_jax.numerics.arrays import Array
+from gexp_jax.numerics.pytree import as_float, is_traced
+
+_MEANING_OF_FLAG = {"event": "1 for a failure and 0 for a censored time", "censored": "1 if censored, else 0"}
 
 
 class EntryError(DataError):
     """One bad entry.
 
-    A file reader can restate it with the file's row from `column`, `index` and `problem`.
+    The reader of files restates it with the file's own row and column.
     """
 
     def __init__(self, column: str, index: tuple[int, ...], problem: str) -> None:
         super().__init__(column, index, problem)
-        self.column, self.index, self.problem = column, index, problem
+        self.column = column
+        self.index = index
+        self.problem = problem
 
     @property
     def remedy(self) -> str:
@@ -30,12 +35,13 @@ class EntryError(DataError):
 
 def require(holds: Array, column: str, values: Array, remedy: str) -> None:
     """Raises for the first entry at which `holds` is false."""
-    if not np.all(holds):
-        index = tuple(int(i) for i in np.argwhere(~np.asarray(holds))[0])
-        value = np.asarray(values)[index]
-        raise EntryError(
-            column, index, f"is {'missing (NaN)' if np.isnan(value) else f'{value:g}'}: {remedy}"
-        )
+    if np.all(holds):
+        return
+    index = tuple(int(i) for i in np.argwhere(~np.asarray(holds))[0])
+    value = np.asarray(values)[index]
+    if np.isnan(value):
+        raise EntryError(column, index, f"is missing (NaN): {remedy}")
+    raise EntryError(column, index, f"is {value:g}: {remedy}")
 
 
 def numbers(values: Any, column: str) -> Array:
@@ -48,20 +54,22 @@ def numbers(values: Any, column: str) -> Array:
         raw = np.asarray(values)
     except ValueError:
         raise DataError(f"{column} has rows of different lengths. For many samples, use gx.batch.") from None
-    if raw.dtype.kind in "mMc":
+    if raw.dtype.kind in "mMc":  # durations, dates and complex numbers
         raise DataError(f"{column} holds {raw.dtype} values: convert them to real numbers in one unit.")
     try:
         return raw.astype(float, copy=False)
     except (TypeError, ValueError):
+        raise _error_for_non_numbers(raw, column, type(values)) from None
+
+
+def _error_for_non_numbers(raw: np.ndarray, column: str, given_type: type) -> DataError:
+    if raw.ndim:
         for index in np.ndindex(raw.shape):
             try:
                 float(raw[index])
             except (TypeError, ValueError):
-                if raw.ndim:
-                    raise EntryError(column, index, f"is {str(raw[index])!r}: give a number.") from None
-        raise DataError(
-            f"{column} must be a list or array of numbers, not {type(values).__name__}."
-        ) from None
+                return EntryError(column, index, f"is {str(raw[index])!r}: give a number.")
+    return DataError(f"{column} must be a list or array of numbers, not {given_type.__name__}.")
 
 
 def vector(values: Any, column: str, length: int | None = None) -> Array:
@@ -77,7 +85,9 @@ def vector(values: Any, column: str, length: int | None = None) -> Array:
         raise DataError(f"{column} is empty: give at least one observation.")
     if length is not None and len(array) != length:
         raise DataError(f"{column} has {len(array)} entries for {length} observations: give one for each.")
-    return array if is_traced(array) else array.copy()
+    if is_traced(array):
+        return array
+    return array.copy()  # the user may change the original later
 
 
 def lifetimes(times: Array, column: str = "time") -> Array:
@@ -105,16 +115,15 @@ def counts(values: Any, column: str, length: int) -> Array:
 
 
 def flags(values: Any, column: str, length: int) -> Array:
-    """Zeros and ones."""
+    """The zeros and ones of the column `event` or `censored`."""
     array = vector(values, column, length)
     if not is_traced(array):
-        meaning = (
-            "1 for a failure and 0 for a censored time" if column == "event" else "1 if censored, else 0"
-        )
-        require((array == 0) | (array == 1), column, array, f"give {meaning}.")
+        require((array == 0) | (array == 1), column, array, f"give {_MEANING_OF_FLAG[column]}.")
     return array
 
 
-def failure_times(times: Any) -> np.ndarray:
-    """Checked times; a test may end with none."""
-    return lifetimes(vector(times, "time")) if np.size(times) else np.empty(0)
+def failure_times(times: Any) -> Array:
+    """Checked times. There may be none, since a test can end before its first failure."""
+    if not np.size(times):
+        return np.empty(0)
+    return lifetimes(vector(times, "time"))

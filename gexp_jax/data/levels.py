@@ -16,7 +16,7 @@ from gexp_jax.data.covariates import Factor, as_column
 from gexp_jax.data.reading import cell_values
 from gexp_jax.status import warn
 
-_MOST_LISTED = 30
+_MOST_LISTED = 30  # levels in a message
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-zA-Z]+\s*/?>")  # a terminal's colours, and HTML's tags
 _EMPHASIS = re.compile(r"(\*\*|__|[*`])(.+)\1")
 _BREAK = re.compile(r"\S\s*[\t\n\r]\s*\S")
@@ -38,13 +38,17 @@ def text_of(value: Any) -> str:
     """A value as a user would write it."""
     if isinstance(value, WrittenNumber):
         return value.text
-    return repr(float(value)).removesuffix(".0") if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0")
+    return str(value)
 
 
 def number_of(value: Any) -> float:
     """The number that a value stands for, or NaN. A date or a duration is in days, as in a column."""
-    if isinstance(value, datetime.date | datetime.timedelta):
-        value = np.timedelta64(value) if isinstance(value, datetime.timedelta) else np.datetime64(value)
+    if isinstance(value, datetime.timedelta):
+        value = np.timedelta64(value)
+    elif isinstance(value, datetime.date):
+        value = np.datetime64(value)
     if isinstance(value, np.datetime64 | np.timedelta64):
         return float(np.asarray(as_column(np.array([value])))[0])
     if isinstance(value, numbers.Real | np.bool_):
@@ -63,11 +67,13 @@ def loose_spelling(value: Any) -> str:
     """Without letter case, stray spaces, the choice of a Unicode form, or markup that was pasted with it."""
     text = _MARKUP.sub("", html.unescape(text_of(value)))
     emphasised = _EMPHASIS.fullmatch(text.strip())
-    return _tidied(emphasised[2] if emphasised else text).casefold()
+    if emphasised:
+        text = emphasised[2]
+    return _tidied(text).casefold()
 
 
 def places_among(values: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
-    """For each value, the position of the one level that it names; else -1."""
+    """For each value, the position of the level that it names, or -1 if it names none or several."""
     readings: list[Callable[[Any], Any]] = [text_of, _tidied, number_of]  # the strictest first
     places = np.full(len(values), -1)
     for reading in readings:
@@ -85,7 +91,10 @@ def places_among(values: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
 
 
 def shown_level(value: Any) -> str:
-    return repr(str(value)) if isinstance(value, str) else text_of(value)
+    """A level in a message: text in quotes, and a number without."""
+    if isinstance(value, str):
+        return repr(str(value))
+    return text_of(value)
 
 
 def listed_levels(levels: Sequence[Any]) -> str:
@@ -104,7 +113,7 @@ def _told_apart(spellings: Sequence[str]) -> str:
 
 
 def warn_of_similar_levels(name: str, columns: Sequence[Factor], consequence: str) -> None:
-    """Warns of labels that are probably one. The columns are parts of one, with the same levels."""
+    """Warns of labels that are probably meant to be the same. The columns are parts of one covariate."""
     levels = columns[0].levels
     alike = defaultdict(list)
     for place, level in enumerate(levels):
@@ -115,7 +124,7 @@ def warn_of_similar_levels(name: str, columns: Sequence[Factor], consequence: st
         return
     used = {code for column in columns for code in np.unique(column.codes).tolist()}
     spellings = [[str(levels[place]) for place in places if place in used] for places in suspects]
-    found = [_told_apart(own) for own in spellings if len(own) > 1][:_MOST_LISTED]
+    found = [_told_apart(texts) for texts in spellings if len(texts) > 1][:_MOST_LISTED]
     if found:
         difference = "differ only in letter case, spaces, markup or Unicode form"
         warn(f"In {name}, {'; '.join(found)} {difference}. {consequence}", UserWarning)

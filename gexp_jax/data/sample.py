@@ -1,5 +1,6 @@
 """`Sample`: any mix of exact and censored lifetimes, sorted by kind so that each kind costs only its rows."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,23 +10,23 @@ import numpy as np
 
 from gexp_jax.data import checks
 from gexp_jax.data.covariates import ROW, SAMPLE, labels_of
-from gexp_jax.data.rows import KINDS, Rows, bounds_in_text, from_bounds, from_times
+from gexp_jax.data.given_columns import GivenColumns, rows_by_kind
+from gexp_jax.data.rows import KINDS, Rows
+from gexp_jax.data.wording import counted
 from gexp_jax.errors import DataError
-from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, is_traced
+from gexp_jax.numerics.arrays import Array, Real
+from gexp_jax.numerics.pytree import ArrayLike, Numbers, is_traced
 from gexp_jax.numerics.sizes import require_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_NOUNS = {"right": "right-censored", "left": "left-censored", "interval": "interval-censored"}
-
-
-def _bucket(length: int) -> int:
-    """One of few lengths, so that samples of different sizes share compiled code."""
-    if length <= 32:
-        return 4 if length <= 4 else 32
-    step = 1 << (length - 1).bit_length()
-    return step if length <= 4096 else -(-length // (step // 8)) * (step // 8)
+_KINDS_BY_ADJECTIVE = {
+    "right-censored": ("right",),
+    "left-censored": ("left",),
+    "interval-censored": ("interval", "narrow"),
+}
+_NO_SPREAD = 1e-24  # a squared coefficient of variation below this comes from rounding alone
 
 
 @jax.tree_util.register_pytree_node_class
@@ -79,21 +80,10 @@ class Sample:
         cutoff: ArrayLike | None = None,
         covariates: Any = None,
     ) -> None:
-        is_bare = all(column is None for column in (event, censored, removed, lower, upper))
-        bounds = bounds_in_text(time) if is_bare else None
-        if bounds:
-            time, (lower, upper) = None, bounds
-        if lower is None and upper is None:
-            if time is None:
-                raise DataError("A Sample needs time=, or lower= and upper=.")
-            rows = from_times(time, event, censored, count, removed, entry, cutoff, covariates)
-        elif lower is None or upper is None or any(c is not None for c in (time, event, censored, removed)):
-            raise DataError(
-                "Give both lower and upper, and with them none of time, event, censored, removed."
-            )
-        else:
-            rows = from_bounds(lower, upper, count, entry, cutoff, covariates)
-        rows = rows if is_traced(rows) else dict(Sample.of_rows(rows).trimmed().rows)
+        given = GivenColumns(time, event, censored, count, removed, entry, lower, upper, cutoff, covariates)
+        rows = rows_by_kind(given)
+        if not is_traced(rows):
+            rows = _trimmed(rows)
         if not rows:
             raise DataError("Every count is zero: give at least one observation.")
         self._set(rows, None)
@@ -122,13 +112,14 @@ class Sample:
     def tree_unflatten(cls, scheme: Any, children: tuple[Any]) -> "Sample":
         return cls.of_rows(children[0], scheme)
 
-    def count_of(self, *kinds: str) -> Array:
-        """How many units are of these kinds."""
-        groups = [self.rows[kind] for kind in kinds if kind in self.rows]
-        host = lambda array: array if is_traced(array) else np.asarray(array)
-        total = sum(host(rows.weights).sum(-1) for rows in groups)
-        whole = not is_traced(total) and np.ndim(total) == 0 and float(total).is_integer()
-        return int(total) if whole else total
+    def count_of(self, *kinds: str) -> Any:
+        """How many units are of these kinds: an integer if it is whole, and for a batch an array."""
+        total = sum(
+            host_unless_traced(self.rows[kind].weights).sum(-1) for kind in kinds if kind in self.rows
+        )
+        if not is_traced(total) and np.ndim(total) == 0 and float(total).is_integer():
+            return int(total)
+        return total
 
     @property
     def n(self) -> float:
@@ -142,6 +133,7 @@ class Sample:
 
     @property
     def is_truncated(self) -> bool:
+        """Whether any unit has an entry time or a cutoff."""
         return any(rows.entry is not None or rows.cutoff is not None for rows in self.rows.values())
 
     @property
@@ -158,17 +150,18 @@ class Sample:
 
     def _columns(self) -> dict[str, Any]:
         """The covariates of every kind of row, end to end."""
-        return (
-            jax.tree.map(
-                lambda *parts: np.concatenate(parts, -1), *(r.covariates for r in self.rows.values())
-            )
-            or {}
-        )
+        tables = [rows.covariates for rows in self.rows.values()]
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *tables)
+        if joined is None:
+            return {}
+        return joined
 
     def _with_covariates(self, change: Callable[[Any], Any]) -> "Sample":
-        return Sample.of_rows(
-            {k: r._replace(covariates=change(r.covariates)) for k, r in self.rows.items()}, self.scheme
-        )
+        """The sample with `change` applied to the covariates of each kind of row."""
+        by_kind = {
+            kind: rows._replace(covariates=change(rows.covariates)) for kind, rows in self.rows.items()
+        }
+        return Sample.of_rows(by_kind, self.scheme)
 
     @property
     def times(self) -> Numbers:
@@ -194,82 +187,152 @@ class Sample:
 
         `Sample(**table)` gives the sample back, without its covariates.
         """
-        parts = []
-        for kind, rows in self.trimmed().rows.items():
-            lower = 0 * rows.time if kind == "left" else rows.time
-            upper = np.inf + rows.time if kind == "right" else rows.time if rows.upper is None else rows.upper
-            parts.append((lower, upper, rows.weights, 0 * rows.time if rows.entry is None else rows.entry))
-        table = dict(zip(("lower", "upper", "count", "entry"), map(np.concatenate, zip(*parts))))
-        cutoffs = [np.inf + r.time if r.cutoff is None else r.cutoff for r in self.trimmed().rows.values()]
-        return table | (
-            {"cutoff": np.concatenate(cutoffs)} if np.isfinite(np.concatenate(cutoffs)).any() else {}
-        )
+        parts = [_table_of_rows(kind, rows) for kind, rows in self.trimmed().rows.items()]
+        names = ("lower", "upper", "count", "entry", "cutoff")
+        table = {name: np.concatenate([part[name] for part in parts]) for name in names}
+        if not np.isfinite(table["cutoff"]).any():
+            del table["cutoff"]
+        return table
 
     def to_frame(self) -> "pd.DataFrame":
         """`table()` and the covariates as a pandas DataFrame."""
         import pandas as pd
 
-        return pd.DataFrame({**self.covariates, **self.table()})[
-            [*dict.fromkeys([*self.table(), *self.covariates])]
-        ]
+        table = self.table()
+        covariates = {name: column for name, column in self.covariates.items() if name not in table}
+        return pd.DataFrame(table | covariates)
 
     def rescaled(self, factor: float) -> "Sample":
         """The same observations in another unit: every time is multiplied by `factor`."""
-        scale = lambda column: None if column is None else column * factor
-        factor = checks.lifetimes(checks.numbers(factor, "factor")[None], "factor")[0]
-        return Sample.of_rows(
-            {
-                k: Rows(scale(r.time), r.count, scale(r.upper), scale(r.entry), scale(r.cutoff), r.covariates)
-                for k, r in self.rows.items()
-            }
-        )
+        checked_factor = checks.lifetimes(checks.numbers(factor, "factor")[None], "factor")[0]
+        return Sample.of_rows({kind: _rescaled(rows, checked_factor) for kind, rows in self.rows.items()})
 
     def trimmed(self) -> "Sample":
-        """On the host, without the rows that count for nothing."""
-        host = jax.tree.map(np.asarray, dict(self.rows))
-        kept = {
-            k: r if r.weights.all() else r.take(np.flatnonzero(r.weights > 0))
-            for k, r in host.items()
-            if r.weights.any()
-        }
-        useful = lambda column, none: None if column is None or np.all(column == none) else column
-        plain = {
-            k: r._replace(entry=useful(r.entry, 0), cutoff=useful(r.cutoff, np.inf)) for k, r in kept.items()
-        }
-        return Sample.of_rows(plain, self.scheme)
+        """The sample in NumPy arrays, without the rows whose count is 0."""
+        return Sample.of_rows(_trimmed(self.rows), self.scheme)
 
     def padded(self) -> "Sample":
-        """With each kind filled up to one of few lengths."""
-        host = self.rows if is_traced(self) else jax.tree.map(np.asarray, dict(self.rows))
-        return Sample.of_rows({k: r.padded(_bucket(r.time.shape[-1])) for k, r in host.items()}, self.scheme)
+        """The sample with rows of the count 0 added, so that samples of similar sizes share compiled code."""
+        by_kind = dict(self.rows)
+        if not is_traced(self):
+            by_kind = jax.tree.map(np.asarray, by_kind)
+        padded = {kind: rows.padded(_padded_length(rows.time.shape[-1])) for kind, rows in by_kind.items()}
+        return Sample.of_rows(padded, self.scheme)
 
     def describe(self) -> str:
         """What the sample holds, as in "70 units: 12 failures, 58 right-censored"."""
-        plural = lambda count, noun: f"{count:.10g} {noun}{'' if count == 1 else 's'}"
-        parts = [plural(self.failures, "failure")] if self.failures else []
-        for kind, noun in _NOUNS.items():
-            if count := self.count_of(kind, *["narrow"] * (kind == "interval")):
-                parts.append(f"{count:.10g} {noun}")
-        text = f"{plural(self.n, 'unit')}: {', '.join(parts)}"
-        if self.is_truncated:
-            table = self.table()
-            for side, rows in (
-                ("left", table["entry"] > 0),
-                ("right", np.isfinite(table.get("cutoff", np.inf))),
-            ):
-                text += f"; {(table['count'] * rows).sum():.10g} {side}-truncated" * bool(np.any(rows))
-        return text
+        parts = []
+        if self.failures:
+            parts.append(counted(self.failures, "failure"))
+        for adjective, kinds in _KINDS_BY_ADJECTIVE.items():
+            count = self.count_of(*kinds)
+            if count:
+                parts.append(f"{count:.10g} {adjective}")
+        return "; ".join([f"{counted(self.n, 'unit')}: {', '.join(parts)}", *self._describe_truncation()])
+
+    def _describe_truncation(self) -> list[str]:
+        if not self.is_truncated:
+            return []
+        table = self.table()
+        sides = {"left": table["entry"] > 0, "right": np.isfinite(table.get("cutoff", np.inf))}
+        return [
+            f"{(table['count'] * is_truncated).sum():.10g} {side}-truncated"
+            for side, is_truncated in sides.items()
+            if np.any(is_truncated)
+        ]
 
     def __repr__(self) -> str:
-        single = not is_traced(self) and all(np.ndim(rows.time) == 1 for rows in self.rows.values())
-        return f"Sample({self.describe() if single else ', '.join(self.rows)})"
+        if is_traced(self) or any(np.ndim(rows.time) != 1 for rows in self.rows.values()):
+            return f"Sample({', '.join(self.rows)})"
+        return f"Sample({self.describe()})"
 
 
-def typical_times(sample: Sample) -> tuple[Array, Array]:
-    """The mean and s.d. of one representative time for each unit: a scale for starts and weak priors."""
-    groups = [(r.time if r.upper is None else (r.time + r.upper) / 2, r.count) for r in sample.rows.values()]
-    total = lambda f: sum(jnp.sum(f(t) if w is None else w * f(t), axis=-1) for t, w in groups)
-    n = sum(t.shape[-1] if w is None else w.sum(-1) for t, w in groups)
-    mean = jnp.asarray(total(lambda t: t) / n)
-    spread = total(lambda t: (t / mean[..., None] - 1) ** 2) / n
-    return mean, mean * jnp.sqrt(jnp.where(spread > 1e-24, spread, 1.0))
+def host_unless_traced(array: Array) -> Array:
+    """A NumPy array if the values are known, since arithmetic on one compiles nothing."""
+    if is_traced(array):
+        return array
+    return np.asarray(array)
+
+
+def _padded_length(length: int) -> int:
+    """4, 32, and then powers of two. Beyond 4096, padding costs real time, so the steps are eighths."""
+    if length <= 4:
+        return 4
+    if length <= 32:
+        return 32
+    power_of_two = 1 << (length - 1).bit_length()
+    if length <= 4096:
+        return power_of_two
+    eighth = power_of_two // 8
+    return math.ceil(length / eighth) * eighth
+
+
+def _trimmed(by_kind: Mapping[str, Rows]) -> dict[str, Rows]:
+    kept = {}
+    for kind, rows in jax.tree.map(np.asarray, dict(by_kind)).items():
+        if not rows.weights.any():
+            continue
+        if not rows.weights.all():
+            rows = rows.take(np.flatnonzero(rows.weights > 0))
+        if rows.entry is not None and np.all(rows.entry == 0):
+            rows = rows._replace(entry=None)
+        if rows.cutoff is not None and np.all(rows.cutoff == np.inf):
+            rows = rows._replace(cutoff=None)
+        kept[kind] = rows
+    return kept
+
+
+def _table_of_rows(kind: str, rows: Rows) -> dict[str, Array]:
+    zeros = 0 * rows.time
+    infinities = np.inf + rows.time
+    table = {
+        "lower": rows.time,
+        "upper": rows.time,
+        "count": rows.weights,
+        "entry": zeros,
+        "cutoff": infinities,
+    }
+    if kind == "left":
+        table["lower"] = zeros
+    if kind == "right":
+        table["upper"] = infinities
+    optional = {"upper": rows.upper, "entry": rows.entry, "cutoff": rows.cutoff}
+    return table | {name: column for name, column in optional.items() if column is not None}
+
+
+def _rescaled(rows: Rows, factor: Real) -> Rows:
+    times = rows._replace(count=None, covariates=None)
+    scaled = jax.tree.map(lambda column: column * factor, times)
+    return scaled._replace(count=rows.count, covariates=rows.covariates)
+
+
+def _representative_times(rows: Rows) -> Array:
+    """The time of each row, or the midpoint of its interval."""
+    if rows.upper is None:
+        return rows.time
+    return (rows.time + rows.upper) / 2
+
+
+def _unit_count(rows: Rows) -> Real:
+    if rows.count is None:
+        return rows.time.shape[-1]
+    return rows.count.sum(-1)
+
+
+def _sum_over_units(rows: Rows, values: Array) -> jax.Array:
+    if rows.count is None:
+        return jnp.sum(values, axis=-1)
+    return jnp.sum(rows.count * values, axis=-1)
+
+
+def typical_times(sample: Sample) -> tuple[jax.Array, jax.Array]:
+    """The mean and s.d. of the units' times, censored or not: a scale for starting values and weak priors.
+
+    If all the times are equal, the mean stands in for the s.d.
+    """
+    groups = [(rows, _representative_times(rows)) for rows in sample.rows.values()]
+    n = sum(_unit_count(rows) for rows, _ in groups)
+    mean = jnp.asarray(sum(_sum_over_units(rows, times) for rows, times in groups) / n)
+    squares = sum(_sum_over_units(rows, (times / mean[..., None] - 1) ** 2) for rows, times in groups)
+    relative_variance = squares / n
+    return mean, mean * jnp.sqrt(jnp.where(relative_variance > _NO_SPREAD, relative_variance, 1.0))

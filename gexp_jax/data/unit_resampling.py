@@ -6,11 +6,13 @@ import jax
 import numpy as np
 
 from gexp_jax.data.batch import Batch
-from gexp_jax.data.covariates import Factor
+from gexp_jax.data.covariates import Factor, values_of_column
 from gexp_jax.data.sample import Sample
 from gexp_jax.errors import DataError, suggest
 
-_FEWEST = 5  # units in a typical group
+# Resampling within tiny groups would hardly vary the sample, so the groups must have this mean size.
+_SMALLEST_GROUPS = 5
+_SMALLEST_GROUPS_OF_FIRST_FACTOR = 2
 
 
 def _counts(sample: Sample) -> np.ndarray:
@@ -18,42 +20,56 @@ def _counts(sample: Sample) -> np.ndarray:
 
 
 def strata_of(sample: Sample, names: Sequence[str]) -> np.ndarray:
-    """A number for each row, which is the same where these covariates are."""
-    table, shape = sample._columns(), _counts(sample).shape
-    if unknown := [name for name in names if name not in table]:
-        raise DataError(
-            f"The model reads no covariate {unknown[0]!r}. "
-            f"{suggest(unknown[0], [k for k in table if k[0] not in '#@'])}"
-        )
-    columns = np.array([np.zeros(shape), *(jax.tree.leaves(table[name])[0] for name in names)])
-    return np.unique(columns.reshape(len(columns), -1), axis=1, return_inverse=True)[1].reshape(shape)
+    """A group number for each row. Rows are in one group if they agree in all these covariates."""
+    table = sample._columns()
+    for name in names:
+        if name not in table:
+            users_columns = [column for column in table if column[0] not in "#@"]
+            raise DataError(f"The model reads no covariate {name!r}. {suggest(name, users_columns)}")
+    shape = _counts(sample).shape
+    columns = np.array([np.zeros(shape), *(values_of_column(table[name]) for name in names)])
+    _, groups = np.unique(columns.reshape(len(columns), -1), axis=1, return_inverse=True)
+    return groups.reshape(shape)
 
 
 def natural_strata(sample: Sample, names: Sequence[str], factors: Sequence[str]) -> list[str]:
-    """The covariates that form groups: labels first, then numbers with few values, if groups stay large."""
-    table, counts = sample._columns(), _counts(sample)
+    """The covariates that form groups: labels first, then numbers, as long as the groups stay large."""
+    table = sample._columns()
+    counts = _counts(sample)
+    labels = [name for name in names if isinstance(table[name], Factor) or name in factors]
+    numbers = [name for name in names if name not in labels]
     chosen: list[str] = []
-    is_label = lambda name: isinstance(table[name], Factor) or name in factors
-    for name in sorted(names, key=lambda name: not is_label(name)):
-        groups = len(np.unique(strata_of(sample, [*chosen, name])[counts > 0]))
-        if counts.sum() >= groups * (2 if is_label(name) and not chosen else _FEWEST):
+    for name in [*labels, *numbers]:
+        smallest_size = _SMALLEST_GROUPS
+        if name in labels and not chosen:
+            smallest_size = _SMALLEST_GROUPS_OF_FIRST_FACTOR
+        groups = np.unique(strata_of(sample, [*chosen, name])[counts > 0])
+        if counts.sum() >= len(groups) * smallest_size:
             chosen.append(name)
     return chosen
 
 
 def resample_units(sample: Sample, rng: np.random.Generator, replicates: int, strata: Sequence[str]) -> Batch:
-    """Resampling only changes how often each row counts."""
-    counts, groups = _counts(sample), strata_of(sample, strata)
+    """Bootstrap samples. Each has the rows of the original, with new counts."""
+    counts = _counts(sample)
+    groups = strata_of(sample, strata)
     if np.any(counts % 1):
         raise DataError("The counts are weights, not whole numbers, so there are no units to resample.")
     drawn = np.zeros((replicates, len(counts)))
     for group in np.unique(groups[counts > 0]):
-        own = counts[rows := (groups == group) & (counts > 0)]
-        drawn[:, rows] = rng.multinomial(round(own.sum()), own / own.sum(), replicates)
-    parts = np.split(drawn, np.cumsum([len(rows.time) for rows in sample.rows.values()])[:-1], axis=1)
-    repeated = jax.tree.map(
-        lambda column: np.broadcast_to(column, (replicates, len(column))), dict(sample.rows)
-    )
-    return Batch(
-        Sample.of_rows({kind: repeated[kind]._replace(count=part) for kind, part in zip(sample.rows, parts)})
-    )
+        is_member = (groups == group) & (counts > 0)
+        size = counts[is_member].sum()
+        drawn[:, is_member] = rng.multinomial(round(size), counts[is_member] / size, replicates)
+    return Batch(_with_counts(sample, drawn))
+
+
+def _with_counts(sample: Sample, counts: np.ndarray) -> Sample:
+    """One copy of the sample for each row of `counts`."""
+    by_kind = {}
+    start = 0
+    for kind, rows in sample.rows.items():
+        end = start + len(rows.time)
+        repeated = jax.tree.map(lambda column: np.broadcast_to(column, (len(counts), len(column))), rows)
+        by_kind[kind] = repeated._replace(count=counts[:, start:end])
+        start = end
+    return Sample.of_rows(by_kind)

@@ -2,10 +2,10 @@
 
 import codecs
 import re
-import warnings
 from typing import NamedTuple
 
 from gexp_jax.errors import DataError, SpecificationError
+from gexp_jax.status import warn
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _BYTE_ORDER_MARKS = (
@@ -93,9 +93,9 @@ def _decode_by_guess(file: FileBytes) -> str:
         pass
     _require_text(file.content.decode("latin-1"), file.name)
     code_page = _likely_code_page(file.content)
-    warnings.warn(
+    warn(
         f"{file.name} is not UTF-8, and was read as {code_page}. If names come out wrong, save it as UTF-8.",
-        stacklevel=4,
+        UserWarning,
     )
     return file.content.decode(code_page, errors="replace")
 

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax.data.batch import Batch
 from gexp_jax.data.sample import Sample
 from gexp_jax.errors import DataError
-from gexp_jax.numerics.pytree import Array, is_traced
+from gexp_jax.numerics.pytree import ArrayLike, is_traced
 
 _MOST_UNITS = 10**7  # a table of counts is spread out to a row for each unit
 
@@ -24,12 +25,15 @@ class CompleteData(NamedTuple):
     def of(cls, data: Any) -> "CompleteData":
         if isinstance(data, Batch) or is_traced(data):
             raise DataError("apply takes one sample, outside jit. For a batch, loop over its samples.")
-        sample = data.trimmed() if isinstance(data, Sample) else Sample(data)
+        if not isinstance(data, Sample):
+            data = Sample(data)
+        sample = data.trimmed()
         if set(sample.rows) != {"exact"} or sample.is_truncated:
             raise DataError(f"A life test is applied to complete data, and these are {sample.describe()}.")
         if sample.n > _MOST_UNITS:
             raise DataError(f"There are {sample.n:,} units, and the limit for apply is {_MOST_UNITS:,}.")
-        times, counts = sample.times, sample.rows["exact"].weights.astype(int)
+        times = sample.times
+        counts = sample.rows["exact"].weights.astype(int)
         return cls(times, {name: np.repeat(column, counts) for name, column in sample.covariates.items()})
 
     def seen_as(self, lower: np.ndarray, upper: np.ndarray) -> Sample:
@@ -40,7 +44,7 @@ class CompleteData(NamedTuple):
 
 
 def _without_ties(times: np.ndarray) -> np.ndarray:
-    """Ties are parted by tiny steps: downwards, so that none passes a fixed stopping time."""
+    """Moves tied times apart by the smallest steps. They move down, so that none passes a stopping time."""
     order = np.argsort(times, kind="stable")
     bits = times[order].view(f"i{times.itemsize}")  # positive floats are in the order of their bits
     steps = np.arange(len(times), dtype=bits.dtype)
@@ -49,12 +53,13 @@ def _without_ties(times: np.ndarray) -> np.ndarray:
 
 
 def bounds_under(
-    censor: Callable[[Array, Array], Any], times: np.ndarray, key: Array
+    censor: Callable[[jax.Array, jax.Array], tuple[ArrayLike, ArrayLike]], times: np.ndarray, key: jax.Array
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What is seen of each unit. Data have ties, and a test that counts failures takes them one by one."""
+    """The bounds that `censor` gives. It sees no ties, since a test counts its failures one by one."""
     distinct = _without_ties(times.astype(jnp.result_type(float)))
     order = np.argsort(distinct)
     bounds = np.array(censor(jnp.asarray(distinct), key), float)
+    # A bound that is one of the moved times becomes the original time again.
     nearest = order[np.minimum(np.searchsorted(distinct[order], bounds), len(times) - 1)]
     lower, upper = np.where(distinct[nearest] == bounds, times[nearest], bounds)
     return lower, upper

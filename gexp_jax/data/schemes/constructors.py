@@ -22,9 +22,10 @@ from gexp_jax.families.definition import UNNAMED, Definition, Params
 from gexp_jax.families.family import Family, drawable
 from gexp_jax.families.function_values import broadcast
 from gexp_jax.numerics.arguments import plain_number, whole_number
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.constraints import positive
 from gexp_jax.numerics.keys import log_uniform
-from gexp_jax.numerics.pytree import Array, ArrayLike, is_traced
+from gexp_jax.numerics.pytree import ArrayLike, is_traced
 
 
 def _positive_time(value: Any, name: str) -> float:
@@ -33,6 +34,8 @@ def _positive_time(value: Any, name: str) -> float:
 
 @dataclass(frozen=True, repr=False)
 class Complete(Scheme):
+    """The scheme that `complete` makes."""
+
     kind = "complete"
     _kinds = ("exact",)
     censors_independently = True
@@ -41,7 +44,7 @@ class Complete(Scheme):
         """The sample of these failure times."""
         return self._built(Sample(times))
 
-    def draw(self, definition: Definition, params: Params, n: int, key: Array) -> dict[str, Rows]:
+    def draw(self, definition: Definition, params: Params, n: int, key: jax.Array) -> dict[str, Rows]:
         return {"exact": Rows(draw_lifetimes(definition, params, n, key))}
 
     def censor(self, lifetimes: jax.Array, key: jax.Array) -> tuple[ArrayLike, ArrayLike]:
@@ -53,6 +56,8 @@ class Complete(Scheme):
 
 @dataclass(frozen=True, repr=False)
 class RandomCensoring(Scheme):
+    """The scheme that `random` makes."""
+
     kind = "random"
     _kinds = ("exact", "right")
     censors_independently = True
@@ -63,10 +68,11 @@ class RandomCensoring(Scheme):
         """The sample of these times, where `event` is 1 for a failure."""
         return self._built(Sample(times, event=event))
 
-    def draw(self, definition: Definition, params: Params, n: int, key: Array) -> dict[str, Rows]:
+    def draw(self, definition: Definition, params: Params, n: int, key: jax.Array) -> dict[str, Rows]:
         lifetimes = draw_lifetimes(definition, params, n, key)
         limits = draw_lifetimes(self.law, dict(self.values), n, jax.random.fold_in(key, 1))
-        times, failed = jnp.minimum(lifetimes, limits), (lifetimes <= limits).astype(lifetimes.dtype)
+        times = jnp.minimum(lifetimes, limits)
+        failed = (lifetimes <= limits).astype(lifetimes.dtype)
         return {"exact": Rows(times, failed), "right": Rows(times, 1 - failed)}
 
     def exposures(self, n: int) -> list[Exposure]:
@@ -76,8 +82,10 @@ class RandomCensoring(Scheme):
         return censored_at(lifetimes, draw_lifetimes(self.law, dict(self.values), len(lifetimes), key))
 
     def _settings(self) -> dict[str, Any]:
-        is_typed = self.law.name == UNNAMED and self.law.main.text
-        return {"family": self.law.main.text if is_typed else self.law.name, **dict(self.values)}
+        family = self.law.name
+        if family == UNNAMED and self.law.main.text:
+            family = self.law.main.text
+        return {"family": family, **dict(self.values)}
 
     def __repr__(self) -> str:
         return f"random({self.law.name}, {', '.join(f'{name}={value}' for name, value in self.values)})"
@@ -85,6 +93,8 @@ class RandomCensoring(Scheme):
 
 @dataclass(frozen=True, repr=False)
 class Grouped(Scheme):
+    """The scheme that `grouped` makes."""
+
     kind = "grouped"
     _kinds = ("right", "left", "interval")
     censors_independently = True
@@ -93,8 +103,11 @@ class Grouped(Scheme):
     def cells(self, counts: Array) -> dict[str, Rows]:
         """The rows of the cells, in their order."""
         edges = np.array(self.edges)
-        inner = {"interval": Rows(edges[:-1], counts[1:-1], edges[1:])} if len(edges) > 1 else {}
-        return {"left": Rows(edges[:1], counts[:1]), **inner, "right": Rows(edges[-1:], counts[-1:])}
+        by_kind = {"left": Rows(edges[:1], counts[:1])}
+        if len(edges) > 1:
+            by_kind["interval"] = Rows(edges[:-1], counts[1:-1], upper=edges[1:])
+        by_kind["right"] = Rows(edges[-1:], counts[-1:])
+        return by_kind
 
     def observe(self, counts: Any) -> Sample:
         """The sample with these counts: one for each edge, and last the units beyond the last edge."""
@@ -103,7 +116,7 @@ class Grouped(Scheme):
             raise DataError("Every count is zero: give at least one observation.")
         return Sample.of_rows(self.cells(counts), self)
 
-    def draw(self, definition: Definition, params: Params, n: int, key: Array) -> dict[str, Rows]:
+    def draw(self, definition: Definition, params: Params, n: int, key: jax.Array) -> dict[str, Rows]:
         log_cdf = broadcast(definition.logcdf, jnp.array(self.edges), params)
         failed = (log_uniform(key, (n, 1)) <= log_cdf[None]).sum(0).astype(log_cdf.dtype)
         return self.cells(jnp.diff(failed, prepend=0, append=n))
@@ -255,9 +268,8 @@ def random(family: Family = Exponential, /, **params: float) -> RandomCensoring:
     Sample(10 units: 8 failures, 2 right-censored)
     """
     values = family.complete(params)
-    return RandomCensoring(
-        drawable(family, values), tuple((n, float(values[n])) for n in family.definition.space.names)
-    )
+    law = drawable(family, values)
+    return RandomCensoring(law, tuple((name, float(values[name])) for name in family.definition.space.names))
 
 
 def grouped(edges: Sequence[float]) -> Grouped:
@@ -278,7 +290,11 @@ def grouped(edges: Sequence[float]) -> Grouped:
     Sample(10 units: 3 right-censored, 5 left-censored, 2 interval-censored)
     """
     given = list(np.atleast_1d(edges).tolist())
-    inner = given[given[:1] == [0] : len(given) - (given[-1:] == [math.inf])]
+    inner = given
+    if inner[:1] == [0]:
+        inner = inner[1:]
+    if inner[-1:] == [math.inf]:
+        inner = inner[:-1]
     times = tuple(_positive_time(edge, "edges") for edge in inner)
     if not times or np.any(np.diff(times) <= 0):
         raise SpecificationError(f"edges = {given}: give at least one positive time, in increasing order.")
@@ -288,7 +304,18 @@ def grouped(edges: Sequence[float]) -> Grouped:
 BY_KIND: dict[str, Callable[..., Scheme]] = {
     make.__name__: make
     for make in (
-        *(complete, type1, type2, progressive, hybrid1, hybrid2, random, grouped),
-        *(plan, records, doubly_type2, progressive_interval, by_group),
+        complete,
+        type1,
+        type2,
+        progressive,
+        hybrid1,
+        hybrid2,
+        random,
+        grouped,
+        plan,
+        records,
+        doubly_type2,
+        progressive_interval,
+        by_group,
     )
 }

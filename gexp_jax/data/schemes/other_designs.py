@@ -14,58 +14,67 @@ from gexp_jax.data.rows import Rows
 from gexp_jax.data.sample import Sample
 from gexp_jax.data.schemes.complete_data import CompleteData, bounds_under
 from gexp_jax.data.schemes.order_statistics import log_uniform_order_statistics
-from gexp_jax.data.schemes.scheme import Scheme, draw_lifetimes
+from gexp_jax.data.schemes.scheme import Scheme, draw_lifetimes, quantiles_at
 from gexp_jax.errors import DataError, SpecificationError
 from gexp_jax.families.definition import Definition, Params
-from gexp_jax.families.function_values import broadcast
 from gexp_jax.numerics.arguments import one_of, plain_number, whole_number
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.constraints import interval, positive
 from gexp_jax.numerics.keys import log_uniform
-from gexp_jax.numerics.pytree import Array, ArrayLike, array_module
+from gexp_jax.numerics.pytree import ArrayLike, array_module
 from gexp_jax.numerics.special import log1mexp
+
+_ROUNDING_OF_SHARES = 1e-6  # 0.29 * 100 is just below 29 in floating point, and must not be rounded down
 
 
 @dataclass(frozen=True, repr=False)
 class Records(Scheme):
-    """Each record is a lifetime truncated at the record before it."""
+    """The scheme that `records` makes. Each record is a lifetime truncated at the record before it."""
 
     kind = "records"
     side: str
 
     def _rows(self, times: Array) -> dict[str, Rows]:
-        before = lambda first: array_module(times).append(first, times[:-1])
-        return {
-            "exact": Rows(times, entry=before(0))
-            if self.side == "upper"
-            else Rows(times, cutoff=before(np.inf))
-        }
+        xp = array_module(times)
+        if self.side == "upper":
+            return {"exact": Rows(times, entry=xp.append(0, times[:-1]))}
+        return {"exact": Rows(times, cutoff=xp.append(np.inf, times[:-1]))}
 
     def observe(self, times: ArrayLike) -> Sample:
         """The sample of these record values, in the order in which they were set."""
-        values, sign = checks.lifetimes(checks.vector(times, "time")), 1 if self.side == "upper" else -1
-        remedy = f"each {self.side} record must be {'larger' if sign > 0 else 'smaller'} than the one before."
-        checks.require(np.diff(sign * values, prepend=-np.inf) > 0, "time", values, remedy)
+        values = checks.lifetimes(checks.vector(times, "time"))
+        if self.side == "upper":
+            is_record = np.diff(values, prepend=-np.inf) > 0
+            remedy = "each upper record must be larger than the one before."
+        else:
+            is_record = np.diff(values, prepend=np.inf) < 0
+            remedy = "each lower record must be smaller than the one before."
+        checks.require(is_record, "time", values, remedy)
         return Sample.of_rows(self._rows(values), self)
 
-    def _applied(self, units: CompleteData, key: Array) -> Sample:
-        extreme = np.maximum if self.side == "upper" else np.minimum
-        so_far = extreme.accumulate(units.times)
-        return self.observe(so_far[np.diff(so_far, prepend=np.nan) != 0])
+    def _applied(self, units: CompleteData, key: jax.Array) -> Sample:
+        if self.side == "upper":
+            return self.observe(np.unique(np.maximum.accumulate(units.times)))
+        return self.observe(np.unique(np.minimum.accumulate(units.times))[::-1])
 
-    def draw(self, definition: Definition, params: Params, n: int, key: Array) -> dict[str, Rows]:
+    def draw(self, definition: Definition, params: Params, n: int, key: jax.Array) -> dict[str, Rows]:
+        """The probability beyond each record is a uniform share of that beyond the one before."""
         log_tail = jnp.cumsum(log_uniform(key, (n,)))
-        log_q = log1mexp(-log_tail) if self.side == "upper" else log_tail
-        return self._rows(broadcast(definition.inverse_logcdf, log_q, params))
+        if self.side == "upper":
+            return self._rows(quantiles_at(definition, params, log1mexp(-log_tail)))
+        return self._rows(quantiles_at(definition, params, log_tail))
 
 
 @dataclass(frozen=True, repr=False)
 class DoublyTypeII(Scheme):
+    """The scheme that `doubly_type2` makes."""
+
     kind = "doubly_type2"
     _kinds = ("exact", "right", "left")
     first: int
     last: int
 
-    def check_size(self, n: int) -> int:
+    def check_size(self, n: float) -> int:
         if whole_number(n, "n") < self.last:
             raise SpecificationError(f"{self} cannot be run on n = {n} units: last must be at most n.")
         return int(n)
@@ -74,11 +83,13 @@ class DoublyTypeII(Scheme):
         return self.last
 
     def _rows(self, times: Array, n: int) -> dict[str, Rows]:
-        ends = {"left": (times[:1], self.first - 1), "right": (times[-1:], n - self.last)}
-        return {
-            "exact": Rows(times),
-            **{k: Rows(time, 0 * time + count) for k, (time, count) in ends.items() if count},
-        }
+        by_kind = {"exact": Rows(times)}
+        earliest, latest = times[:1], times[-1:]
+        if self.first > 1:
+            by_kind["left"] = Rows(earliest, 0 * earliest + (self.first - 1))
+        if n > self.last:
+            by_kind["right"] = Rows(latest, 0 * latest + (n - self.last))
+        return by_kind
 
     def observe(self, times: ArrayLike, *, n: int) -> Sample:
         """The sample in which these are the failures from the `first` to the `last`, of `n` units."""
@@ -89,9 +100,9 @@ class DoublyTypeII(Scheme):
             )
         return Sample.of_rows(self._rows(array_module(values).sort(values), self.check_size(n)), self)
 
-    def draw(self, definition: Definition, params: Params, n: int, key: Array) -> dict[str, Rows]:
+    def draw(self, definition: Definition, params: Params, n: int, key: jax.Array) -> dict[str, Rows]:
         log_q = log_uniform_order_statistics(key, n - np.arange(self.last))[self.first - 1 :]
-        return self._rows(broadcast(definition.inverse_logcdf, log_q, params), n)
+        return self._rows(quantiles_at(definition, params, log_q), n)
 
     def censor(self, lifetimes: jax.Array, key: jax.Array) -> tuple[ArrayLike, ArrayLike]:
         start, end = jnp.sort(lifetimes)[np.array([self.first, self.last]) - 1]
@@ -101,33 +112,43 @@ class DoublyTypeII(Scheme):
 
 @dataclass(frozen=True, repr=False)
 class ProgressiveInterval(Scheme):
+    """The scheme that `progressive_interval` makes."""
+
     kind = "progressive_interval"
     _kinds = ("right", "left", "interval")
     edges: tuple[float, ...]
     removed: tuple[float, ...]
 
-    def _withdrawn(self, inspection: int, survivors: Array) -> Array:
-        xp, wanted = array_module(survivors), self.removed[inspection]
+    def _withdrawn(self, inspection: int, survivors: Real) -> Real:
+        """How many of the survivors leave at an inspection."""
         if inspection == len(self.edges) - 1:
             return survivors
-        return xp.floor(wanted * survivors + 1e-6) if wanted < 1 else xp.minimum(wanted, survivors)
+        xp = array_module(survivors)
+        amount = self.removed[inspection]
+        if amount < 1:  # it is a share
+            return xp.floor(amount * survivors + _ROUNDING_OF_SHARES)
+        return xp.minimum(amount, survivors)
 
     def _rows(self, failures: Array, withdrawn: Array) -> dict[str, Rows]:
         edges = np.array(self.edges)
-        inner = {"interval": Rows(edges[:-1], failures[1:], edges[1:])} if len(edges) > 1 else {}
-        return {"right": Rows(edges, withdrawn), "left": Rows(edges[:1], failures[:1]), **inner}
+        by_kind = {"right": Rows(edges, withdrawn), "left": Rows(edges[:1], failures[:1])}
+        if len(edges) > 1:
+            by_kind["interval"] = Rows(edges[:-1], failures[1:], upper=edges[1:])
+        return by_kind
 
     def observe(self, failures: ArrayLike, *, n: int) -> Sample:
         """The sample of `n` units with this many failures found at each inspection."""
-        counts, left = checks.counts(failures, "failures", len(self.edges)), np.float64(self.check_size(n))
+        counts = checks.counts(failures, "failures", len(self.edges))
+        on_test = float(self.check_size(n))
         withdrawn = np.zeros(len(counts))
         for j, count in enumerate(counts):
-            if count > left or count % 1:
+            if count > on_test or count % 1:
                 raise DataError(
-                    f"{count:g} failures at inspection {j + 1} are impossible: {left:g} units were on test."
+                    f"{count:g} failures at inspection {j + 1} are impossible: {on_test:g} units were on "
+                    "test."
                 )
-            withdrawn[j] = self._withdrawn(j, left - count)
-            left -= count + withdrawn[j]
+            withdrawn[j] = self._withdrawn(j, on_test - count)
+            on_test -= count + withdrawn[j]
         return Sample.of_rows(self._rows(counts, withdrawn), self)
 
     def censor(self, lifetimes: jax.Array, key: jax.Array) -> tuple[ArrayLike, ArrayLike]:
@@ -135,12 +156,11 @@ class ProgressiveInterval(Scheme):
         lower, upper = self._inspect(lifetimes[order])
         return lower[jnp.argsort(order)], upper[jnp.argsort(order)]
 
-    def _inspect(self, lives: Array) -> tuple[Array, Array]:
-        on_test, lower, upper = (
-            jnp.ones(len(lives), bool),
-            jnp.zeros_like(lives),
-            jnp.full_like(lives, jnp.inf),
-        )
+    def _inspect(self, lives: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The bounds of each lifetime. The survivors that come first are the ones withdrawn."""
+        on_test = jnp.ones(len(lives), bool)
+        lower = jnp.zeros_like(lives)
+        upper = jnp.full_like(lives, jnp.inf)
         for j, edge in enumerate(self.edges):
             upper = jnp.where(on_test & (lives <= edge), edge, upper)
             on_test &= lives > edge
@@ -148,15 +168,19 @@ class ProgressiveInterval(Scheme):
             on_test &= jnp.cumsum(on_test) > self._withdrawn(j, on_test.sum().astype(float))
         return lower, upper
 
-    def draw(self, definition: Definition, params: Params, n: int, key: Array) -> dict[str, Rows]:
+    def draw(self, definition: Definition, params: Params, n: int, key: jax.Array) -> dict[str, Rows]:
         lower, upper = self._inspect(draw_lifetimes(definition, params, n, key))
-        count = lambda bounds: (bounds[:, None] == jnp.array(self.edges)).sum(0).astype(float)
-        return self._rows(count(upper), count(jnp.where(upper == jnp.inf, lower, 0)))
+        failures = self._count_at_edges(upper)
+        withdrawn = self._count_at_edges(jnp.where(upper == jnp.inf, lower, 0))
+        return self._rows(failures, withdrawn)
+
+    def _count_at_edges(self, bounds: jax.Array) -> jax.Array:
+        return (bounds[:, None] == jnp.array(self.edges)).sum(0).astype(float)
 
 
 @dataclass(frozen=True, repr=False)
 class ByGroup(Scheme):
-    """`members` says which units are in each group, once the design is known."""
+    """The scheme that `by_group` makes. `members` lists the units of each group, once they are known."""
 
     kind = "by_group"
     column: str
@@ -172,17 +196,19 @@ class ByGroup(Scheme):
         return tuple(dict.fromkeys(kind for _, scheme in self.schemes for kind in scheme._kinds))
 
     def for_labels(self, labels: np.ndarray) -> "ByGroup":
+        """The scheme for units with these values of the covariate."""
         texts = np.array([str(label) for label in labels])
-        if (found := set(texts)) != {level for level, _ in self.schemes}:
+        found = set(texts)
+        if found != {level for level, _ in self.schemes}:
             raise SpecificationError(
                 f"{self} needs one scheme for each value of {self.column}: {', '.join(sorted(found))}."
             )
         members = tuple(tuple(np.flatnonzero(texts == level).tolist()) for level, _ in self.schemes)
-        for own, (_, scheme) in zip(members, self.schemes):
-            scheme.check_size(len(own))
+        for units, (_, scheme) in zip(members, self.schemes):
+            scheme.check_size(len(units))
         return ByGroup(self.column, self.schemes, members)
 
-    def _applied(self, units: CompleteData, key: Array) -> Sample:
+    def _applied(self, units: CompleteData, key: jax.Array) -> Sample:
         if self.column not in units.covariates:
             raise DataError(f"{self} needs a sample with the covariate {self.column}.")
         censor = self.for_labels(units.covariates[self.column]).censor
@@ -194,10 +220,10 @@ class ByGroup(Scheme):
                 f"{self} needs the covariate {self.column}, with the same values in every replicate."
             )
         bounds = jnp.zeros((2, len(lifetimes)))
-        for j, (own, (_, scheme)) in enumerate(zip(map(np.array, self.members), self.schemes)):
-            bounds = bounds.at[:, own].set(
-                jnp.array(scheme.censor(lifetimes[own], jax.random.fold_in(key, j)))
-            )
+        for j, (_, scheme) in enumerate(self.schemes):
+            units = np.array(self.members[j])
+            group_bounds = scheme.censor(lifetimes[units], jax.random.fold_in(key, j))
+            bounds = bounds.at[:, units].set(jnp.array(group_bounds))
         return bounds[0], bounds[1]
 
     def _settings(self) -> dict[str, Any]:
@@ -237,7 +263,8 @@ def doubly_type2(first: int, last: int) -> DoublyTypeII:
     >>> gx.schemes.doubly_type2(3, 5).observe([1.1, 1.4, 2.0], n=8)
     Sample(8 units: 3 failures, 3 right-censored, 2 left-censored)
     """
-    return DoublyTypeII(first := whole_number(first, "first"), whole_number(last, "last", first))
+    first = whole_number(first, "first")
+    return DoublyTypeII(first, whole_number(last, "last", least=first))
 
 
 def progressive_interval(edges: Sequence[float], removed: Sequence[float]) -> ProgressiveInterval:
@@ -261,11 +288,10 @@ def progressive_interval(edges: Sequence[float], removed: Sequence[float]) -> Pr
         raise SpecificationError(
             f"edges = {list(times)}: give at least one positive time, in increasing order."
         )
-    amounts = [
-        plain_number(x, "removed", interval(0, math.inf, closed_lower=True))
-        for x in np.atleast_1d(removed).tolist()
-    ]
-    if len(amounts) not in (len(times) - 1, len(times)) or any(x > 1 and x % 1 for x in amounts):
+    not_negative = interval(0, math.inf, closed_lower=True)
+    amounts = [plain_number(amount, "removed", not_negative) for amount in np.atleast_1d(removed).tolist()]
+    are_counts_or_shares = all(amount < 1 or amount % 1 == 0 for amount in amounts)
+    if len(amounts) not in (len(times) - 1, len(times)) or not are_counts_or_shares:
         raise SpecificationError(
             f"removed = {amounts}: give a whole number, or a share below 1, for each of the {len(times)} "
             "inspections."

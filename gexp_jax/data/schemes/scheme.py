@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, overload
+from typing import Any, ClassVar, NamedTuple, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from gexp_jax.data import checks
 from gexp_jax.data.batch import Batch
 from gexp_jax.data.covariates import Factor
-from gexp_jax.data.rows import KINDS, Rows, masked
+from gexp_jax.data.rows import BROAD_KINDS, Rows, rows_of_fixed_shape
 from gexp_jax.data.sample import Sample
 from gexp_jax.data.schemes.complete_data import CompleteData, bounds_under
 from gexp_jax.errors import DataError, SpecificationError
@@ -21,22 +21,29 @@ from gexp_jax.families.function_values import broadcast
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.families.several_laws import draw_cause
 from gexp_jax.numerics.arguments import whole_number
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.blocks import block_size, map_blocks
 from gexp_jax.numerics.compiler.compilation import compiled
 from gexp_jax.numerics.compiler.user_function import UserFunction
 from gexp_jax.numerics.keys import as_key, key_words, log_uniform
-from gexp_jax.numerics.pytree import Array, ArrayLike, Seed, is_traced, pytree, static
+from gexp_jax.numerics.pytree import ArrayLike, Seed, is_traced, pytree, static
 from gexp_jax.numerics.sizes import MOST_REPLICATES, require_draws
+
+_FEW_LIFETIMES = 50_000  # to draw fewer, compiling quickly matters more than running quickly
 
 
 class Exposure(NamedTuple):
-    """`chance(log_q, x)` that a failure at x, where log F = log_q, is seen; zero after the time `until`."""
+    """One term of the chance that a failure is seen, from which the expected information follows.
+
+    `chance(log_q, x)` is for a failure at the time x, where log F(x) = log_q. After the time `until` it is 0.
+    """
 
     chance: Callable[[Array, Array], Array]
     until: float | None = None
 
 
 def always(log_q: Array, x: Array) -> Array:
+    """The chance under a scheme that sees every failure."""
     return jnp.ones_like(log_q)
 
 
@@ -62,7 +69,7 @@ class Scheme:
 
     kind: ClassVar[str]
     censors_independently: ClassVar[bool] = False
-    _kinds: ClassVar[tuple[str, ...]] = KINDS[:4]  # of the rows that `censor` can give
+    _kinds: ClassVar[tuple[str, ...]] = BROAD_KINDS  # of the rows that `censor` can give
 
     def __init_subclass__(cls) -> None:
         if not cls._is_built_in() and "kind" not in vars(cls):
@@ -100,45 +107,48 @@ class Scheme:
             )
         raise SpecificationError(f"The scheme {self} needs a method censor(self, lifetimes, key).")
 
-    def check_size(self, n: int) -> int:
+    def check_size(self, n: float) -> int:
         """`n` as an integer, if the scheme can be run on that many units."""
         return whole_number(n, "n")
 
     def _lifetimes_drawn(self, n: int) -> int:
-        """For one simulated test. One that stops early need not draw them all."""
+        """How many lifetimes one simulated test draws. A test that stops early need not draw all n."""
         return n
 
-    def _size_of(self, units: Array) -> Array:
+    def _size_of(self, units: float) -> float:
         """The `n` of a test whose sample has this many units."""
         return units
 
-    def draw(self, definition: Definition, params: Params, n: int, key: Array) -> dict[str, Rows]:
+    def draw(self, definition: Definition, params: Params, n: int, key: jax.Array) -> dict[str, Rows]:
         """One simulated test. The shapes depend on `n` and the scheme alone."""
         return self._rows_of(draw_lifetimes(definition, params, n, key), jax.random.fold_in(key, 1))
 
-    def _rows_of(self, lifetimes: Array, key: Array) -> dict[str, Rows]:
-        bounds: Any = self.censor(lifetimes, key)
-        if not (isinstance(bounds, tuple | list) and [jnp.shape(b) for b in bounds] == [lifetimes.shape] * 2):
+    def _rows_of(self, lifetimes: jax.Array, key: jax.Array) -> dict[str, Rows]:
+        """What `censor` makes of these lifetimes."""
+        bounds = self.censor(lifetimes, key)
+        if not _is_pair_with_shape(bounds, lifetimes.shape):
             raise SpecificationError(
                 f"The censor of {self} must return (lower, upper), each with one entry for each unit."
             )
-        return masked(jnp.asarray(bounds[0], float), jnp.asarray(bounds[1], float), Rows(None), self._kinds)
+        lower, upper = (jnp.asarray(bound, float) for bound in bounds)
+        return rows_of_fixed_shape(lower, upper, self._kinds)
 
     def _simulator(self, n: int) -> "Simulator":
         """What compiled code takes in the scheme's place."""
         if self._is_built_in() or type(self).censor is Scheme.censor:
             return Simulator(self, n)
-        wrapped = lambda lifetimes, words: self._rows_of(
-            lifetimes, jax.random.wrap_key_data(words, impl="threefry2x32")
-        )
+
+        def rows_of(lifetimes: jax.Array, words: jax.Array) -> dict[str, Rows]:
+            return self._rows_of(lifetimes, jax.random.wrap_key_data(words, impl="threefry2x32"))
+
         shapes = [jax.ShapeDtypeStruct((n,), jnp.result_type(float)), jax.ShapeDtypeStruct((2,), jnp.uint32)]
-        return _UsersSimulator(UserFunction(wrapped, f"censor of {self}", shapes), n)
+        return _UsersSimulator(UserFunction(rows_of, f"censor of {self}", shapes), n)
 
     def exposures(self, n: int) -> list[Exposure] | None:
         """Terms whose sum is the chance that a failure is seen; None if the information must be simulated."""
         return None
 
-    def size_for_information(self, n: Array) -> int:
+    def size_for_information(self, n: Real) -> int:
         """The sample size on which one unit's information depends; 1 if units are censored independently."""
         if self.censors_independently:
             return 1
@@ -183,17 +193,20 @@ class Scheme:
         values = family.complete(params)
         if any(np.ndim(value) for value in values.values()):
             raise SpecificationError("Give one true value for each parameter; use jax.vmap for several.")
-        count = 1 if replicates is None else whole_number(replicates, "replicates", most=MOST_REPLICATES)
-        require_draws(count, self._lifetimes_drawn(self.check_size(n)))
-        simulator, definition = self._simulator(self.check_size(n)), drawable(family, values)
-        drawn = Batch(
-            Sample.of_rows(
-                simulate_rows(simulator, values, as_key(key), definition=definition, count=count), self
-            )
-        )
-        if not is_traced(drawn) and any(np.isinf(rows.time).any() for rows in drawn.data.rows.values()):
+        count = 1
+        if replicates is not None:
+            count = whole_number(replicates, "replicates", most=MOST_REPLICATES)
+        n = self.check_size(n)
+        require_draws(count, self._lifetimes_drawn(n))
+        simulator = self._simulator(n)
+        definition = drawable(family, values)
+        by_kind = simulate_rows(simulator, values, as_key(key), definition=definition, count=count)
+        if not is_traced(by_kind) and any(np.isinf(rows.time).any() for rows in by_kind.values()):
             raise endless_test(self, family.name)
-        return drawn[0] if replicates is None else drawn
+        drawn = Batch(Sample.of_rows(by_kind, self))
+        if replicates is None:
+            return drawn[0]
+        return drawn
 
     def apply(self, data: ArrayLike | Sample, *, key: Seed = 0) -> Sample:
         """The sample that this test would have given, had it been run on units with these lifetimes.
@@ -216,14 +229,15 @@ class Scheme:
         """
         return self._applied(CompleteData.of(data), as_key(key))
 
-    def _applied(self, units: CompleteData, key: Array) -> Sample:
+    def _applied(self, units: CompleteData, key: jax.Array) -> Sample:
         self.check_size(len(units.times))
         return self._built(units.seen_as(*bounds_under(self.censor, units.times, key)))
 
     def _built(self, sample: Sample) -> Sample:
+        """The same observations, marked as those of this scheme."""
         return Sample.of_rows(sample.rows, self)
 
-    def _stopped(self, times: np.ndarray, n: int, stop: float) -> Sample:
+    def _stopped(self, times: Array, n: int, stop: Real) -> Sample:
         """The failures, with the other units censored when the test stopped."""
         if len(times) > self.check_size(n):
             raise DataError(f"There are {len(times)} failure times but only n = {n} units.")
@@ -234,11 +248,8 @@ class Scheme:
         )
 
     def _settings(self) -> dict[str, Any]:
-        """As plain data."""
-        plain = lambda value: (
-            np.asarray(value).tolist() if isinstance(value, tuple) or hasattr(value, "tolist") else value
-        )
-        return {name: plain(value) for name, value in vars(self).items() if not name.startswith("_")}
+        """The scheme's attributes as numbers, text and lists."""
+        return {name: _as_plain_data(value) for name, value in vars(self).items() if not name.startswith("_")}
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and repr(vars(other)) == repr(vars(self))
@@ -251,59 +262,79 @@ class Scheme:
         return f"{self.kind}({', '.join(shown)})"
 
 
+def _is_pair_with_shape(bounds: object, shape: tuple[int, ...]) -> bool:
+    return isinstance(bounds, tuple | list) and [jnp.shape(bound) for bound in bounds] == [shape, shape]
+
+
+def _as_plain_data(value: Any) -> Any:
+    if isinstance(value, tuple) or hasattr(value, "tolist"):
+        return np.asarray(value).tolist()
+    return value
+
+
 @pytree
 class Simulator:
-    """A scheme on `n` units. A subclass holds its numbers as data, so that new ones compile nothing."""
+    """A scheme on `n` units, in the form that compiled code takes. Here `source` is the scheme itself."""
 
     source: Any = static()
     n: int = static()
 
-    def draw(self, definition: Definition, params: Params, key: Array) -> dict[str, Rows]:
+    def draw(self, definition: Definition, params: Params, key: jax.Array) -> dict[str, Rows]:
         return dict(self.source.draw(definition, params, self.n, key))
 
-    def rows_of(self, lifetimes: Array, key: Array) -> dict[str, Rows]:
-        """The same for given lifetimes, with a row of each kind for each unit."""
+    def rows_of(self, lifetimes: jax.Array, key: jax.Array) -> dict[str, Rows]:
+        """A test on units with these lifetimes. Each unit has a row of each kind."""
         return dict(self.source._rows_of(lifetimes, key))
 
 
 @pytree
 class _UsersSimulator(Simulator):
-    """Its source is the graph of the user's `censor`."""
+    """For a scheme that a user wrote. Its `source` is the traced graph of the user's `censor`."""
 
-    def draw(self, definition: Definition, params: Params, key: Array) -> dict[str, Rows]:
+    def draw(self, definition: Definition, params: Params, key: jax.Array) -> dict[str, Rows]:
         return self.rows_of(draw_lifetimes(definition, params, self.n, key), jax.random.fold_in(key, 1))
 
-    def rows_of(self, lifetimes: Array, key: Array) -> dict[str, Rows]:
+    def rows_of(self, lifetimes: jax.Array, key: jax.Array) -> dict[str, Rows]:
         return dict(self.source(lifetimes, key_words(key)))
 
 
-def draw_test(simulator: Simulator, definition: Definition, params: Params, key: Array) -> dict[str, Rows]:
+def draw_test(
+    simulator: Simulator, definition: Definition, params: Params, key: jax.Array
+) -> dict[str, Rows]:
     """One test. Under competing risks, each failure that is seen also gets its cause."""
-    rows, selector = simulator.draw(definition, params, key), definition.hints.selector
+    by_kind = simulator.draw(definition, params, key)
+    selector = definition.hints.selector
     if selector is None:
-        return rows
-
-    def causes(kind: str, times: Array) -> Array:
-        keys = jax.random.split(jax.random.fold_in(key, 2), len(times))
-        return (
-            jax.vmap(partial(draw_cause, selector, params))(times, keys)
-            if kind == "exact"
-            else jnp.full(len(times), -1)
-        )
-
-    column = lambda kind, own: Factor(causes(kind, own.time).astype(int), selector.levels)
-    return {kind: own._replace(covariates={selector.column: column(kind, own)}) for kind, own in rows.items()}
+        return by_kind
+    with_causes = {}
+    for kind, rows in by_kind.items():
+        codes: Array = jnp.full(len(rows.time), -1)  # the cause of a censored unit is missing
+        if kind == "exact":
+            keys = jax.random.split(jax.random.fold_in(key, 2), len(rows.time))
+            codes = jax.vmap(partial(draw_cause, selector, params))(rows.time, keys)
+        causes = Factor(codes.astype(int), selector.levels)
+        with_causes[kind] = rows._replace(covariates={selector.column: causes})
+    return with_causes
 
 
-@compiled("definition", "count", light=lambda own, _, key, count, **__: own.n * count * key.size < 50_000)
+def _draws_few(simulator: Simulator, params: Params, key: jax.Array, *, count: int, **_: object) -> bool:
+    return simulator.n * count * key.size < _FEW_LIFETIMES
+
+
+@compiled("definition", "count", light=_draws_few)
 def simulate_rows(
-    simulator: Simulator, params: Params, key: Array, *, definition: Definition, count: int
-) -> Any:
+    simulator: Simulator, params: Params, key: jax.Array, *, definition: Definition, count: int
+) -> dict[str, Rows]:
     """`count` tests for each key, end to end. With several keys, each parameter has a value for each."""
-    one = lambda item: draw_test(simulator, definition, item[0], jax.random.fold_in(item[1], item[2]))
-    owner, index = jnp.divmod(jnp.arange(key.size * count), count)
-    own = {name: jnp.broadcast_to(value, key.size)[owner] for name, value in params.items()}
-    return map_blocks(jax.vmap(one), (own, key.reshape(-1)[owner], index), 2 * block_size(simulator.n))
+
+    def one_test(inputs: tuple[Params, jax.Array, jax.Array]) -> dict[str, Rows]:
+        test_params, base_key, replicate = inputs
+        return draw_test(simulator, definition, test_params, jax.random.fold_in(base_key, replicate))
+
+    which_key, replicates = jnp.divmod(jnp.arange(key.size * count), count)
+    params_of_tests = {name: jnp.broadcast_to(value, key.size)[which_key] for name, value in params.items()}
+    inputs = params_of_tests, key.reshape(-1)[which_key], replicates
+    return map_blocks(jax.vmap(one_test), inputs, 2 * block_size(simulator.n))
 
 
 def endless_test(scheme: Scheme, family: str) -> SpecificationError:
@@ -313,10 +344,15 @@ def endless_test(scheme: Scheme, family: str) -> SpecificationError:
     )
 
 
-def censored_at(lifetimes: Array, limits: Array) -> tuple[Array, Array]:
+def censored_at(lifetimes: Array, limits: Array) -> tuple[jax.Array, jax.Array]:
     """The bounds of lifetimes that are seen only up to these limits."""
     return jnp.minimum(lifetimes, limits), jnp.where(lifetimes <= limits, lifetimes, jnp.inf)
 
 
-def draw_lifetimes(definition: Definition, params: Params, n: int, key: Array) -> Array:
-    return broadcast(definition.inverse_logcdf, log_uniform(key, (n,)), params)
+def draw_lifetimes(definition: Definition, params: Params, n: int, key: jax.Array) -> jax.Array:
+    return quantiles_at(definition, params, log_uniform(key, (n,)))
+
+
+def quantiles_at(definition: Definition, params: Params, log_q: jax.Array) -> jax.Array:
+    """The times at which log F takes these values."""
+    return cast(jax.Array, broadcast(definition.inverse_logcdf, log_q, params))

@@ -17,34 +17,37 @@ from gexp_jax.numerics.arguments import one_of, plain_number
 
 
 def scheme_of_kind(kind: str, arguments: dict[str, Any], folder: Path | None = None) -> Scheme:
+    """The scheme that a file's table describes. Any files that it names are looked for in `folder`."""
     if kind == "random":
         family = find_family(arguments.pop("family", "exponential"), folder)
-        return constructors.random(
-            family, **{name: plain_number(value, name) for name, value in arguments.items()}
-        )
+        params = {name: plain_number(value, name) for name, value in arguments.items()}
+        return constructors.random(family, **params)
     if kind == "by_group":
         column = arguments.pop("column", "group")
-        return constructors.by_group(
-            column, {level: find_scheme(own, folder) for level, own in arguments.items()}
-        )
-    wanted = inspect.signature(constructors.BY_KIND[kind]).parameters
-    for name in arguments:
-        if name not in wanted:
-            raise SpecificationError(f"{kind} has no key {name!r}. {suggest(name, ['kind', 'n', *wanted])}")
-    if missing := [
-        name for name, own in wanted.items() if name not in arguments and own.default is own.empty
-    ]:
-        raise SpecificationError(f"{kind} needs {' and '.join(missing)}.")
-    lists = [
-        value
-        for name, value in arguments.items()
-        if name in ("removed", "edges") and isinstance(value, list | tuple)
-    ]
-    if any(isinstance(item, list | tuple | Mapping) for value in lists for item in value):
+        schemes = {level: find_scheme(spec, folder) for level, spec in arguments.items()}
+        return constructors.by_group(column, schemes)
+    _check_keys(kind, arguments)
+    if any(_is_nested_list(arguments.get(name)) for name in ("removed", "edges")):
         raise SpecificationError(
             "The lists nest too deeply: give a list of numbers, or a list of such lists."
         )
     return constructors.BY_KIND[kind](**arguments)
+
+
+def _check_keys(kind: str, arguments: Mapping[str, Any]) -> None:
+    parameters = inspect.signature(constructors.BY_KIND[kind]).parameters
+    for name in arguments:
+        if name not in parameters:
+            valid = ["kind", "n", *parameters]
+            raise SpecificationError(f"{kind} has no key {name!r}. {suggest(name, valid)}")
+    required = [name for name, parameter in parameters.items() if parameter.default is parameter.empty]
+    missing = [name for name in required if name not in arguments]
+    if missing:
+        raise SpecificationError(f"{kind} needs {' and '.join(missing)}.")
+
+
+def _is_nested_list(value: object) -> bool:
+    return isinstance(value, list | tuple) and any(isinstance(item, list | tuple | Mapping) for item in value)
 
 
 def table_of_scheme(text: str) -> dict[str, Any]:
@@ -60,11 +63,9 @@ def table_of_scheme(text: str) -> dict[str, Any]:
 
 
 def find_scheme(spec: Any, folder: Path | None = None) -> Scheme:
-    """From text, a table with `kind`, or `FILE.py:NAME`."""
+    """The scheme that is given as text, as a table with the key `kind`, or as `FILE.py:NAME`."""
     if isinstance(spec, str):
-        spec = (
-            load_object(spec.strip(), folder) if ".py:" in spec and "(" not in spec else table_of_scheme(spec)
-        )
+        spec = _read_text(spec, folder)
     if isinstance(spec, Mapping) and "kind" in spec:
         arguments = dict(spec)
         return scheme_of_kind(one_of(arguments.pop("kind"), constructors.BY_KIND, "kind"), arguments, folder)
@@ -73,27 +74,58 @@ def find_scheme(spec: Any, folder: Path | None = None) -> Scheme:
     return spec
 
 
+def _read_text(text: str, folder: Path | None) -> Any:
+    if ".py:" in text and "(" not in text:
+        return load_object(text.strip(), folder)
+    return table_of_scheme(text)
+
+
 def observed_under(scheme: Scheme, sample: Sample, n: int | None) -> Sample:
-    """A file's sample as that of a scheme. Plain failure times get the censored units that it implies."""
-    takes = inspect.signature(scheme.observe).parameters if hasattr(scheme, "observe") else {}
-    is_plain = set(sample.rows) == {"exact"} and not sample.is_truncated
-    if "times" not in takes or "event" in takes or getattr(scheme, "binomial", None):
-        if is_plain and getattr(scheme, "binomial", None):
+    """A file's sample as that of a scheme.
+
+    If the file holds only failure times, the censored units that the scheme implies are added. If it holds
+    censored units too, they must be those.
+    """
+    has_only_failures = set(sample.rows) == {"exact"} and not sample.is_truncated
+    if getattr(scheme, "binomial", None):
+        if has_only_failures:
             raise DataError("The withdrawals were random, so the file needs a column removed.")
         return scheme._built(sample)
-    size = n or getattr(scheme, "n", None) or (None if is_plain else scheme._size_of(sample.n))
-    if "n" in takes and size is None:
-        raise SpecificationError(f"{scheme} needs the number of units on test: give --n.")
-    scheme.check_size(size or len(sample))
-    times = sample.times if is_plain else np.sort(sample.times)
-    built: Sample = scheme.observe(times, **({"n": size} if "n" in takes else {}))  # type: ignore[attr-defined]
-    if is_plain:
-        return built
-    units = lambda own: sorted(
-        np.repeat([*zip(own["lower"], own["upper"])], own["count"].astype(int), 0).tolist()
-    )
-    if units(built.table()) != units(sample.table()):
+    if not _is_settled_by_failure_times(scheme):
+        return scheme._built(sample)
+    size = n or getattr(scheme, "n", None)
+    if has_only_failures:
+        return _observe(scheme, sample, sample.times, size)
+    implied = _observe(scheme, sample, np.sort(sample.times), size or scheme._size_of(sample.n))
+    if _bounds_of_units(implied) != _bounds_of_units(sample):
         raise DataError(
             f"The censored units of the data are not those that {scheme} leaves with these failures."
         )
     return scheme._built(sample)
+
+
+def _arguments_of_observe(scheme: Scheme) -> set[str]:
+    if not hasattr(scheme, "observe"):
+        return set()
+    return set(inspect.signature(scheme.observe).parameters)
+
+
+def _is_settled_by_failure_times(scheme: Scheme) -> bool:
+    arguments = _arguments_of_observe(scheme)
+    return "times" in arguments and "event" not in arguments
+
+
+def _observe(scheme: Any, sample: Sample, times: np.ndarray, size: float | None) -> Sample:
+    if "n" not in _arguments_of_observe(scheme):
+        scheme.check_size(size or len(sample))
+        return scheme.observe(times)
+    if size is None:
+        raise SpecificationError(f"{scheme} needs the number of units on test: give --n.")
+    scheme.check_size(size)
+    return scheme.observe(times, n=size)
+
+
+def _bounds_of_units(sample: Sample) -> list[list[float]]:
+    table = sample.table()
+    bounds = np.column_stack([table["lower"], table["upper"]])
+    return sorted(np.repeat(bounds, table["count"].astype(int), axis=0).tolist())

@@ -11,66 +11,101 @@ from gexp_jax.errors import SpecificationError
 from gexp_jax.language.parser import LONGEST
 
 Form = tuple[Any, ...]
-"""("X", i) for the failure `ranks[i]`, ("T", i) for `times[i]`, or "min" or "max" with its arguments."""
+"""A rule without its numbers: ("X", i) for the failure `ranks[i]`, ("T", i) for the time `times[i]`, or
+"min" or "max" followed by the forms of its arguments. Rules of one form share their compiled code."""
+
+_FAILURE = re.compile(r"[Xx]_?([1-9]\d{0,8})")
 
 
-def fold(
-    form: Form, failure: Callable[[int], Any], time: Callable[[int], Any], low: Any = min, high: Any = max
+def evaluate_rule(
+    form: Form,
+    of_failure: Callable[[int], Any],
+    of_time: Callable[[int], Any],
+    minimum: Callable[[Any, Any], Any] = min,
+    maximum: Callable[[Any, Any], Any] = max,
 ) -> Any:
-    if form[0] in "XT":
-        return (failure if form[0] == "X" else time)(form[1])
-    parts = [fold(part, failure, time, low, high) for part in form[1:]]
-    return functools.reduce(low if form[0] == "min" else high, parts)
+    """The value of a rule, given the value of its i-th failure and that of its i-th fixed time."""
+    head, *arguments = form
+    if head == "X":
+        return of_failure(arguments[0])
+    if head == "T":
+        return of_time(arguments[0])
+    values = [evaluate_rule(argument, of_failure, of_time, minimum, maximum) for argument in arguments]
+    if head == "min":
+        return functools.reduce(minimum, values)
+    return functools.reduce(maximum, values)
 
 
 class StoppingRule(NamedTuple):
+    """A rule such as max(X3, min(X8, 0.4)), which has the ranks 3 and 8 and the time 0.4."""
+
     form: Form
     ranks: tuple[int, ...]
     times: tuple[float, ...]
 
     @classmethod
-    def read(cls, stop: Any) -> "StoppingRule":
-        if len(str(stop)) > LONGEST:
-            raise SpecificationError(f"stop has {len(str(stop)):,} characters, and the limit is {LONGEST:,}.")
+    def read(cls, stop: str | float) -> "StoppingRule":
+        text = str(stop)
+        if len(text) > LONGEST:
+            raise SpecificationError(f"stop has {len(text):,} characters, and the limit is {LONGEST:,}.")
         ranks: list[int] = []
         times: list[float] = []
-
-        def read(node: ast.expr) -> Form:
-            is_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords
-            if is_call and (name := node.func.id.lower()) in ("min", "max") and node.args:  # type: ignore[attr-defined]
-                return name, *map(read, node.args)  # type: ignore[attr-defined]
-            if isinstance(node, ast.Name) and (rank := re.fullmatch(r"[Xx]_?([1-9]\d{0,8})", node.id)):
-                ranks.append(int(rank[1]))
-                return "X", len(ranks) - 1
-            time: Any = node.value if isinstance(node, ast.Constant) else None
-            if type(time) in (int, float) and 0 < time < math.inf:
-                times.append(float(time))
-                return "T", len(times) - 1
-            raise ValueError(f"{ast.unparse(node)} is not understood")
-
         try:
-            return cls(read(ast.parse(str(stop).strip(), mode="eval").body), tuple(ranks), tuple(times))
-        except (SyntaxError, ValueError, OverflowError, MemoryError, RecursionError) as error:
-            cause = f"{error}" if type(error) is ValueError else "it cannot be read"
-            raise SpecificationError(
-                f"stop = {str(stop)[:200]!r}: {cause}. Use min, max, positive numbers and the failure times "
-                "X1, "
-                'X2, ..., as in "max(X3, min(X8, 0.4))".'
-            ) from None
+            form = _form_of(ast.parse(text.strip(), mode="eval").body, ranks, times)
+        except ValueError as error:
+            raise _unreadable(text, str(error)) from None
+        except (SyntaxError, OverflowError, MemoryError, RecursionError):
+            raise _unreadable(text, "it cannot be read") from None
+        return cls(form, tuple(ranks), tuple(times))
 
     def time(self, failures: Sequence[float]) -> float:
-        """The stopping time, if any further failure comes later."""
-        failure = lambda i: failures[self.ranks[i] - 1] if self.ranks[i] <= len(failures) else math.inf
-        return float(fold(self.form, failure, self.times.__getitem__))
+        """The stopping time, given these failure times in order, if any further failure comes later."""
+
+        def time_of_failure(i: int) -> float:
+            if self.ranks[i] > len(failures):
+                return math.inf
+            return failures[self.ranks[i] - 1]
+
+        return float(evaluate_rule(self.form, time_of_failure, lambda i: self.times[i]))
 
     def failures_wanted(self, now: float = 0.0) -> float:
         """Just after the time `now`, the test runs if it has seen fewer failures than this."""
-        return fold(self.form, self.ranks.__getitem__, lambda i: math.inf if self.times[i] > now else 0)  # type: ignore[no-any-return]
+
+        def wanted_until_time(i: int) -> float:
+            if self.times[i] > now:
+                return math.inf
+            return 0
+
+        return evaluate_rule(self.form, lambda i: self.ranks[i], wanted_until_time)
+
+    def _text_of(self, form: Form) -> str:
+        head, *arguments = form
+        if head == "X":
+            return f"X{self.ranks[arguments[0]]}"
+        if head == "T":
+            return repr(self.times[arguments[0]])
+        return f"{head}({', '.join(map(self._text_of, arguments))})"
 
     def __str__(self) -> str:
-        def text(form: Form) -> str:
-            if form[0] in "XT":
-                return f"X{self.ranks[form[1]]}" if form[0] == "X" else repr(self.times[form[1]])
-            return f"{form[0]}({', '.join(map(text, form[1:]))})"
+        return self._text_of(self.form)
 
-        return text(self.form)
+
+def _form_of(node: ast.expr, ranks: list[int], times: list[float]) -> Form:
+    """The form of a parsed rule. Its numbers are appended to `ranks` and `times`."""
+    match node:
+        case ast.Call(func=ast.Name(id=name), args=[_, *_], keywords=[]) if name.lower() in ("min", "max"):
+            return name.lower(), *(_form_of(argument, ranks, times) for argument in node.args)
+        case ast.Name(id=name) if _FAILURE.fullmatch(name):
+            ranks.append(int(name.lstrip("Xx_")))
+            return "X", len(ranks) - 1
+        case ast.Constant(value=int(time) | float(time)) if time is not True and 0 < time < math.inf:
+            times.append(float(time))
+            return "T", len(times) - 1
+    raise ValueError(f"{ast.unparse(node)} is not understood")
+
+
+def _unreadable(text: str, cause: str) -> SpecificationError:
+    return SpecificationError(
+        f"stop = {text[:200]!r}: {cause}. Use min, max, positive numbers and the failure times X1, X2, ..., "
+        'as in "max(X3, min(X8, 0.4))".'
+    )

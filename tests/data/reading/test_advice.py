@@ -3,6 +3,7 @@
 import io
 import re
 import shlex
+import threading
 import warnings
 
 import numpy as np
@@ -12,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gexp_jax as gx
+from gexp_jax.status import collecting, warn
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -300,3 +302,13 @@ def test_a_comma_that_nothing_explains_is_not_made_a_level():
     with pytest.raises(gx.DataError, match="decimals or thousands"):
         gx.mle(model, read(text))
     assert read(text, decimal=",").covariates["z"].tolist() == [1.5, 2.25]
+
+
+def test_collected_warnings_are_not_issued_and_other_threads_keep_theirs():
+    with pytest.warns(UserWarning) as issued, collecting() as collected:
+        gx.read("time,n\n3,5\n4,3", quiet=True)
+        other = threading.Thread(target=warn, args=["elsewhere", UserWarning])
+        other.start()
+        other.join()
+    assert [str(warning.message) for warning in issued] == ["elsewhere"]
+    assert len(collected) == 1 and "--count n" in collected[0]

@@ -18,11 +18,15 @@ TRUTH = {"beta": 1.5, "lam": 1.0}
 def unit_by_unit(rng, n, stop, removed, adapt_after, group):
     """The number of failures, the duration, the total time on test, and the first failure."""
     lives, failures, total = list(rng.weibull(1.5, (n, group)).min(1)), [], 0.0
-    named = lambda: {f"X{i + 1}": failures[i] if i < len(failures) else math.inf for i in range(n)}
+
+    def named():
+        return {f"X{i + 1}": time for i, time in enumerate([*failures, *[math.inf] * n][:n])}
+
     rank = max(map(int, re.findall(r"X(\d+)", stop + " X0")))
     spare = n - rank
     while lives and min(lives) <= eval(stop, named()):
-        failures.append(time := lives.pop(int(np.argmin(lives))))
+        time = lives.pop(int(np.argmin(lives)))
+        failures.append(time)
         if isinstance(removed, str):
             count = rng.binomial(spare, 0.3) if len(failures) < rank else 0
         else:
@@ -38,8 +42,13 @@ def unit_by_unit(rng, n, stop, removed, adapt_after, group):
 
 def random_plan(rng):
     m = int(rng.integers(3, 8))
-    rank = lambda: f"X{rng.integers(1, m + 1)}"
-    time = lambda: f"{rng.uniform(0.2, 1.2):.2f}"
+
+    def rank():
+        return f"X{rng.integers(1, m + 1)}"
+
+    def time():
+        return f"{rng.uniform(0.2, 1.2):.2f}"
+
     stop = rng.choice(
         [
             f"X{m}",
@@ -116,7 +125,10 @@ def test_the_exponentials_information_is_its_expected_failures():
 
 def test_plans_that_differ_in_numbers_share_their_compiled_code():
     one, other = gx.schemes.plan("min(X4, 1.0)", [1, 0, 2, 0]), gx.schemes.plan("min(X4, 2.5)", [0, 3, 1, 2])
-    shapes = lambda plan: jax.tree.flatten(jax.tree.map(np.shape, plan._simulator(plan.n)))
+
+    def shapes(plan):
+        return jax.tree.flatten(jax.tree.map(np.shape, plan._simulator(plan.n)))
+
     assert shapes(one) == shapes(other)
 
 
@@ -162,6 +174,8 @@ def test_each_design_runs_in_a_study_and_its_intervals_cover(scheme):
 
 
 def test_a_table_names_the_scheme_of_a_generator():
-    generator = lambda key, n, lam: gx.schemes.type2(8).simulate(gx.Exponential, {"lam": lam}, n=n, key=key)
+    def generator(key, n, lam):
+        return gx.schemes.type2(8).simulate(gx.Exponential, {"lam": lam}, n=n, key=key)
+
     result = gx.study("exponential", truth={"lam": 1}, n=10, generator=generator, replicates=20)
     assert result.rows[0]["scheme"] == {"kind": "type2", "r": 8} and "complete" not in gx.study_table(result)

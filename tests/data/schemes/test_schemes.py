@@ -63,9 +63,9 @@ def test_simulation_matches_a_test_run_by_hand(kind):
 
 
 def test_simulation_runs_under_jit_and_a_replicate_does_not_depend_on_their_number():
-    simulate = lambda lam, count: SCHEMES["type2"].simulate(
-        gx.Exponential, {"lam": lam}, n=N, key=1, replicates=count
-    )
+    def simulate(lam, count):
+        return SCHEMES["type2"].simulate(gx.Exponential, {"lam": lam}, n=N, key=1, replicates=count)
+
     np.testing.assert_allclose(
         jax.jit(simulate, static_argnums=1)(2.0, 3)[2].times, simulate(1.0, REPLICATES)[2].times / 2
     )

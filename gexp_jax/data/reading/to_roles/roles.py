@@ -20,6 +20,8 @@ def has_flag(columns: ByRole) -> bool:
 
 @dataclass(frozen=True)
 class Roles:
+    """If any column is unused, one has the role `time` or `upper`: unused columns are judged beside it."""
+
     table: TypedTable
     columns: ByRole
     guessed: Set[str]  # the roles that the user did not choose

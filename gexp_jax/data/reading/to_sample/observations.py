@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gexp_jax.data.given_columns import says_nothing
 from gexp_jax.data.reading.doubts import Doubt
-from gexp_jax.data.rows import says_nothing
 
 
 @dataclass(frozen=True)

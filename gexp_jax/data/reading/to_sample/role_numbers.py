@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gexp_jax.data.given_columns import open_where_marked
 from gexp_jax.data.reading import cell_values
 from gexp_jax.data.reading.cell_values import Cell, Cells
 from gexp_jax.data.reading.doubts import Doubt, Suggestion
 from gexp_jax.data.reading.to_roles.roles import Roles
 from gexp_jax.data.reading.typed_columns import TypedColumn, TypedTable
-from gexp_jax.data.rows import open_where_marked
 
 _ROLES_OF_WORDS = ("event", "censored", "left_censored", "cause")
 _BOUNDS = ("lower", "upper")
