@@ -2,19 +2,25 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 _PACKAGE = Path(__file__).parent
 
 
+def _folder() -> Path:
+    """A wheel holds a copy of the project's folder of examples."""
+    in_wheel = _PACKAGE / "example_files"
+    if in_wheel.is_dir():
+        return in_wheel
+    return _PACKAGE.parent / "examples"
+
+
 def examples(kind: str = "") -> dict[str, Path]:
-    """The study files, or with "formulas" the formula files. A wheel holds a copy of the project's folder."""
-    folder = (
-        _PACKAGE / "example_files" if (_PACKAGE / "example_files").is_dir() else _PACKAGE.parent / "examples"
-    )
-    return {path.stem: path for path in sorted((folder / kind).glob("*.toml"))}
+    """The study files; or with "formulas" or "paper", the files of that subfolder."""
+    return {path.stem: path for path in sorted((_folder() / kind).glob("*.toml"))}
 
 
-def example_or_path(path: Any, kind: str = "") -> Any:
-    """A file of the user's wins over a bundled one of that name."""
-    return path if os.path.exists(path) else examples(kind).get(os.fspath(path), path)
+def example_or_path(path: str | os.PathLike[str], kind: str = "") -> str | os.PathLike[str]:
+    """The bundled file of this name, unless the user has a file of the same name."""
+    if os.path.exists(path):
+        return path
+    return examples(kind).get(os.fspath(path), path)

@@ -61,7 +61,7 @@ class StorageError(GexpError, OSError):
 
 
 class StatusWarning(UserWarning):
-    """A single eager call returned a result whose status is not `ok`, or a family is in doubt.
+    """A single fit, outside `jit`, has a status other than `ok`; or a family may be wrongly defined.
 
     Examples
     --------
@@ -87,5 +87,7 @@ def suggest(name: object, valid: Iterable[str]) -> str:
     """The end of an error message: the nearest valid name, then all of them."""
     names = list(valid)
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
-    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
-    return f"{guess}Valid names: {', '.join(names)}."
+    listed = f"Valid names: {', '.join(names)}."
+    if nearest:
+        return f"Did you mean {nearest[0]!r}? {listed}"
+    return listed

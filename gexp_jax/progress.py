@@ -7,96 +7,66 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from rich.table import Table
 
 T = TypeVar("T")
 
 _QUIET_FOR = 0.7  # seconds; quicker work shows nothing
-_LOG_EVERY = 30.0
+_LOG_EVERY = 30.0  # seconds
+_BAR_WIDTH = 20
 
 
 class Task:
-    """Some work of `total` steps. Without a total, only its name and the time so far are shown."""
+    """Some work of `total` steps. Without a total, only its name is shown."""
 
-    def __init__(self, name: str, total: int | None, unit: str) -> None:
-        self.name, self.total, self.unit = name, total, unit
-        self.done, self.timed, self.began = 0, 0, time.monotonic()
-        self.since: float | None = None
-        self.latest = self.began
-        self.logged: float | None = None  # when it last wrote a line, if it writes to a log
+    def __init__(self, name: str, total: int | None, unit: str, *, writes_log: bool = False) -> None:
+        self.name = name
+        self.total = total
+        self.unit = unit
+        self.done = 0
+        self._writes_log = writes_log
+        self._began_at = self._advanced_at = self._logged_at = time.monotonic()
+        # The pace is measured from the end of the first step, since that step also paid for compiling.
+        self._timed_from: float | None = None
+        self._timed_steps = 0
 
     def advance(self, steps: int = 1, computed: bool = True) -> None:
-        """The pace is taken from the steps computed after the first, which also paid for compiling."""
+        """Counts finished steps. Those that were only loaded, and not computed, do not set the pace."""
         stop_if_cancelled()
+        now = time.monotonic()
         self.done += steps
-        self.latest = time.monotonic()
-        if computed and self.since is not None:
-            self.timed += steps
+        self._advanced_at = now
+        if computed and self._timed_from is None:
+            self._timed_from = now
         elif computed:
-            self.since = self.latest
-        if self.logged is not None and self.latest - self.logged >= _LOG_EVERY:
-            self.logged = self.latest
+            self._timed_steps += steps
+        if self._writes_log and now - self._logged_at >= _LOG_EVERY:
+            self._logged_at = now
             print(self, file=sys.stderr, flush=True)
 
     def __str__(self) -> str:
         if not self.total:
             return self.name
         text = f"{self.name}: {min(self.done, self.total):,} of {self.total:,} {self.unit}"
-        if self.since is None or not self.timed:
-            return f"{text}, {timedelta(seconds=round(time.monotonic() - self.began))} so far"
-        left = max(self.total - self.done, 0) * (self.latest - self.since) / self.timed
-        return f"{text}, {timedelta(seconds=round(left))} left"
+        if self._timed_from is None or not self._timed_steps:
+            return f"{text}, {timedelta(seconds=round(time.monotonic() - self._began_at))} so far"
+        seconds_per_step = (self._advanced_at - self._timed_from) / self._timed_steps
+        seconds_left = max(self.total - self.done, 0) * seconds_per_step
+        return f"{text}, {timedelta(seconds=round(seconds_left))} left"
 
 
-_open: list[Task] = []
-_local = threading.local()
+class _ThreadProgress(threading.local):
+    """Each thread has its own."""
+
+    is_hidden = False
+    cancelled: threading.Event | None = None
 
 
-def _is_notebook() -> bool:
-    return hasattr(getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)(), "kernel")
-
-
-def _is_watched() -> bool:
-    return _is_notebook() or bool(getattr(sys.stderr, "isatty", bool)())
-
-
-def _picture() -> Any:
-    from rich.progress_bar import ProgressBar
-    from rich.table import Table
-    from rich.text import Text
-
-    table = Table.grid(padding=(0, 1))
-    for work in list(_open):
-        table.add_row(ProgressBar(work.total, work.done, width=20), Text(str(work), no_wrap=True))
-    return table
-
-
-def _draw(finished: threading.Event) -> None:
-    if finished.wait(_QUIET_FOR):
-        return
-    from rich.console import Console
-    from rich.live import Live
-
-    if _is_notebook():
-        return _overwrite(finished)
-    console = Console(stderr=True)
-    # The cursor stays, since a process that is stopped at once could not bring it back.
-    console.show_cursor = lambda show=True: False  # type: ignore[method-assign]
-    with Live(console=console, transient=True, auto_refresh=False, redirect_stdout=False) as live:
-        while not finished.is_set():
-            live.update(_picture(), refresh=True)
-            finished.wait(0.25)
-
-
-def _overwrite(finished: threading.Event) -> None:
-    """One line of plain text, since a notebook shows rich's bars only if it has widgets."""
-    width = 0
-    while not finished.is_set():
-        filled = next((20 * w.done // w.total for w in reversed(list(_open)) if w.total), 0)
-        line = f"[{'#' * min(filled, 20):20}] {'; '.join(map(str, list(_open)))}"
-        print(f"\r{line:{(width := max(width, len(line)))}}", end="", file=sys.stderr, flush=True)
-        finished.wait(0.5)
-    print(f"\r{'':{width}}\r", end="", file=sys.stderr, flush=True)
+_this_thread = _ThreadProgress()
+_shown_tasks: list[Task] = []  # the outermost first
 
 
 @contextlib.contextmanager
@@ -105,22 +75,18 @@ def task(name: str, total: int | None = None, unit: str = "", *, shown: bool | N
 
     With `shown=True`, a log gets a line now and then. With False, nothing inside is shown either.
     """
-    work, was_hidden = Task(name, total, unit), getattr(_local, "hidden", False)
-    is_main = threading.current_thread() is threading.main_thread()
-    _local.hidden = was_hidden or shown is False or not (is_main and _is_watched())
-    work.logged = work.began if shown and _local.hidden else None
-    with contextlib.ExitStack() as stack:
-        stack.callback(setattr, _local, "hidden", was_hidden)
-        if not _local.hidden:
-            _open.append(work)
-            stack.callback(_open.remove, work)
-            if len(_open) == 1:
-                finished = threading.Event()
-                display = threading.Thread(target=_draw, args=[finished], daemon=True)
-                display.start()
-                stack.callback(display.join)
-                stack.callback(finished.set)
-        yield work
+    was_hidden = _this_thread.is_hidden
+    is_hidden = was_hidden or shown is False or not _is_watched()
+    work = Task(name, total, unit, writes_log=is_hidden and bool(shown))
+    _this_thread.is_hidden = is_hidden
+    try:
+        if is_hidden:
+            yield work
+        else:
+            with _showing(work):
+                yield work
+    finally:
+        _this_thread.is_hidden = was_hidden
 
 
 def each(name: str, items: Sequence[T], unit: str) -> Iterator[T]:
@@ -135,15 +101,102 @@ def each(name: str, items: Sequence[T], unit: str) -> Iterator[T]:
 def until(cancelled: threading.Event | None) -> Iterator[None]:
     """Makes this thread's tasks stop at their next step once the event is set.
 
-    Only the main one sees Ctrl-C.
+    Other threads need this because only the main thread sees Ctrl-C.
     """
-    _local.cancelled = cancelled
+    _this_thread.cancelled = cancelled
     try:
         yield
     finally:
-        _local.cancelled = None
+        _this_thread.cancelled = None
 
 
 def stop_if_cancelled() -> None:
-    if (cancelled := getattr(_local, "cancelled", None)) is not None and cancelled.is_set():
+    cancelled = _this_thread.cancelled
+    if cancelled is not None and cancelled.is_set():
         raise CancelledError
+
+
+def _is_notebook() -> bool:
+    get_ipython = getattr(sys.modules.get("IPython"), "get_ipython", None)
+    return get_ipython is not None and hasattr(get_ipython(), "kernel")
+
+
+def _is_watched() -> bool:
+    """Whether this is the main thread, and a person can see what it writes."""
+    if threading.current_thread() is not threading.main_thread():
+        return False
+    if _is_notebook():
+        return True
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+
+
+@contextlib.contextmanager
+def _showing(work: Task) -> Iterator[None]:
+    """The outermost task starts a thread, which draws all the tasks until that one ends."""
+    with contextlib.ExitStack() as cleanup:
+        _shown_tasks.append(work)
+        cleanup.callback(_shown_tasks.remove, work)
+        if len(_shown_tasks) == 1:
+            finished = threading.Event()
+            display = threading.Thread(target=_draw, args=[finished], daemon=True)
+            display.start()
+            cleanup.callback(display.join)
+            cleanup.callback(finished.set)
+        yield
+
+
+def _draw(finished: threading.Event) -> None:
+    if finished.wait(_QUIET_FOR):
+        return
+    if _is_notebook():
+        _draw_in_notebook(finished)
+    else:
+        _draw_on_terminal(finished)
+
+
+def _draw_on_terminal(finished: threading.Event) -> None:
+    from rich.console import Console
+    from rich.live import Live
+
+    class ConsoleWithCursor(Console):
+        """It never hides the cursor, since a process that is stopped at once could not bring it back."""
+
+        def show_cursor(self, show: bool = True) -> bool:
+            return False
+
+    console = ConsoleWithCursor(stderr=True)
+    with Live(console=console, transient=True, auto_refresh=False, redirect_stdout=False) as live:
+        while not finished.is_set():
+            live.update(_bars(), refresh=True)
+            finished.wait(0.25)
+
+
+def _bars() -> "Table":
+    from rich.progress_bar import ProgressBar
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table.grid(padding=(0, 1))
+    for work in list(_shown_tasks):
+        table.add_row(ProgressBar(work.total, work.done, width=_BAR_WIDTH), Text(str(work), no_wrap=True))
+    return table
+
+
+def _draw_in_notebook(finished: threading.Event) -> None:
+    """One line of plain text, since a notebook shows rich's bars only if it has widgets."""
+    width = 0
+    while not finished.is_set():
+        line = _line_of(list(_shown_tasks))
+        width = max(width, len(line))
+        print(f"\r{line:{width}}", end="", file=sys.stderr, flush=True)
+        finished.wait(0.5)
+    print(f"\r{'':{width}}\r", end="", file=sys.stderr, flush=True)
+
+
+def _line_of(tasks: Sequence[Task]) -> str:
+    """A bar for the innermost task that has a total, and then the text of each task."""
+    filled = 0
+    for work in tasks:
+        if work.total:
+            filled = min(_BAR_WIDTH * work.done // work.total, _BAR_WIDTH)
+    return f"[{'#' * filled:{_BAR_WIDTH}}] {'; '.join(map(str, tasks))}"

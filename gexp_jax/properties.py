@@ -2,7 +2,7 @@
 
 Each function takes a family and its free parameters by name, as `fit.params` gives them. Arrays broadcast,
 and `jit`, `vmap` and `grad` pass through. A divergent integral gives inf. One that cannot be computed to
-that accuracy gives NaN, and an eager call then warns.
+that accuracy gives NaN, with a warning unless the call is under `jit` or `vmap`.
 """
 
 from gexp_jax.families.measures.hazard_shape import hazard_shape

@@ -1,6 +1,6 @@
 """`gexp check-gpu`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -8,10 +8,36 @@ from gexp_jax.cli.options import Json
 from gexp_jax.cli.output import print_json
 from gexp_jax.errors import SpecificationError
 
+if TYPE_CHECKING:
+    from gexp_jax.studies.device_check import DeviceRow
+
+
+def _speed_up(row: "DeviceRow") -> float:
+    return row.cpu_seconds / row.seconds
+
+
+def _verdict(row: "DeviceRow") -> str:
+    if row.agrees:
+        return "agree"
+    return "DIFFER"
+
+
+def _print(device_name: str, rows: "list[DeviceRow]") -> None:
+    from gexp_jax.report.tables.table_model import TextTable, number
+    from gexp_jax.report.tables.terminal import print_tables
+
+    header = ["study", "results", "CPU, s", "device, s", "speed-up"]
+    lines = []
+    for row in rows:
+        figures = [number(value, 3) for value in (row.cpu_seconds, row.seconds, _speed_up(row))]
+        lines.append([row.workload, _verdict(row), *figures])
+    print(f"{device_name} against all the CPU's cores, without the time to compile.\n")
+    print_tables([TextTable.of_rows("", header, lines, 2)])
+
 
 def check_gpu(
     replicates: Annotated[
-        int | None, typer.Option(help="For each study, in place of its own number.")
+        int | None, typer.Option(help="The replicates of each study, in place of its usual number.")
     ] = None,
     json: Json = False,
 ) -> None:
@@ -21,8 +47,6 @@ def check_gpu(
     """
     import jax
 
-    from gexp_jax.report.tables.table_model import TextTable, number
-    from gexp_jax.report.tables.terminal import print_tables
     from gexp_jax.studies.device_check import compare_with_cpu
 
     device = jax.local_devices()[-1]
@@ -30,18 +54,9 @@ def check_gpu(
         raise SpecificationError('JAX finds no GPU. For an NVIDIA card: pip install "jax[cuda12]".')
     rows = list(compare_with_cpu(device, replicates))
     if json:
-        entries = [
-            {**row._asdict(), "speed_up": row.cpu_seconds / row.seconds, "agrees": row.agrees} for row in rows
-        ]
+        entries = [{**row._asdict(), "speed_up": _speed_up(row), "agrees": row.agrees} for row in rows]
         print_json({"device": device.device_kind, "studies": entries})
     else:
-        print(f"{device.device_kind} against all the CPU's cores, compilation apart.\n")
-        figures = lambda row: [
-            number(x, 3) for x in (row.cpu_seconds, row.seconds, row.cpu_seconds / row.seconds)
-        ]
-        lines = [[row.workload, "agree" if row.agrees else "DIFFER", *figures(row)] for row in rows]
-        print_tables(
-            [TextTable.of_rows("", ["study", "results", "CPU, s", "device, s", "speed-up"], lines, 2)]
-        )
+        _print(device.device_kind, rows)
     if not all(row.agrees for row in rows):
         raise typer.Exit(1)

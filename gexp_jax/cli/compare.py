@@ -1,11 +1,11 @@
 """`gexp compare`."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gexp_jax.cli import report_option
-from gexp_jax.cli.data_options import with_data
+from gexp_jax.cli.data_options import DataArgument, with_data
 from gexp_jax.cli.options import (
     FAMILY_HELP,
     Fix,
@@ -17,24 +17,32 @@ from gexp_jax.cli.options import (
 )
 from gexp_jax.cli.output import print_json
 
+if TYPE_CHECKING:
+    from gexp_jax.assess.comparison import Comparison, Ranked
+    from gexp_jax.data.sample import Sample
+    from gexp_jax.report.comparison_tables import Tests
+
 _DEFAULT = ("ge", "ew", "ewg", "weibull")
 _FAMILIES = (
-    f"With commas; by default {','.join(_DEFAULT)}. all adds every built-in family whose support holds the "
-    f"data. Each is {FAMILY_HELP}"
+    f"Separated by commas; by default {','.join(_DEFAULT)}. The word all adds every built-in family whose "
+    f"support holds the data. Each is {FAMILY_HELP}"
 )
 _DIGITS = 4
 _NUMBERS = ("loglik", "aic", "aicc", "bic", "hqic", "delta", "ks", "ad", "cvm", "w_star", "a_star")
 
 
-def _document(comparison: Any, sample: Any, tests: Any) -> dict[str, Any]:
+def _document(comparison: "Comparison", sample: "Sample", tests: "Tests") -> dict[str, Any]:
     from gexp_jax.report.comparison_tables import p_values
     from gexp_jax.report.fit_tables import ridge_entries
 
     keys = ("rank", "family", "status", "k", *_NUMBERS, "params", "fixed", "message")
+    best = None
+    if comparison.best is not None:
+        best = comparison.best.family
     return {
         "n": sample.n,
         "criterion": comparison.criterion,
-        "best": comparison.best and comparison.best.family,
+        "best": best,
         "note": comparison.note,
         "families": [
             {
@@ -47,26 +55,33 @@ def _document(comparison: Any, sample: Any, tests: Any) -> dict[str, Any]:
     }
 
 
-def _print(comparison: Any, tests: Any) -> None:
-    from gexp_jax.report.comparison_tables import plain_tables
+def _estimates_and_remark(row: "Ranked") -> str:
     from gexp_jax.report.tables.table_model import number
-    from gexp_jax.report.tables.terminal import print_tables, print_text
     from gexp_jax.status import Status
 
-    def estimates(row: Any) -> str:
-        free = [f"{name}={number(value, 5)}" for name, value in row.params.items() if row.rank]
-        return ", ".join(free + [f"{name}={number(value)} (fixed)" for name, value in row.fixed.items()])
+    values = []
+    if row.rank:
+        values += [f"{name}={number(value, 5)}" for name, value in row.params.items()]
+    values += [f"{name}={number(value)} (fixed)" for name, value in row.fixed.items()]
+    sentences = [", ".join(values)]
+    if row.message != Status.OK.message:
+        if not row.rank:
+            sentences.append("Not ranked")
+        sentences.append(row.message)
+    return ". ".join(filter(None, sentences))
+
+
+def _print(comparison: "Comparison", tests: "Tests") -> None:
+    from gexp_jax.report.comparison_tables import plain_tables
+    from gexp_jax.report.tables.terminal import print_tables, print_text
 
     print_tables(plain_tables(comparison, tests))
     print()
     for row in comparison:
-        remark = (
-            "" if row.message == Status.OK.message else f"{'' if row.rank else 'Not ranked. '}{row.message}"
-        )
-        print_text(f"{row.family}: {'. '.join(filter(None, (estimates(row), remark)))}")
+        print_text(f"{row.family}: {_estimates_and_remark(row)}")
 
 
-def _print_for_a_paper(comparison: Any, tests: Any, format: str) -> None:
+def _print_for_a_paper(comparison: "Comparison", tests: "Tests", format: str) -> None:
     from gexp_jax.report.comparison_tables import comparison_numbers, criteria_table, estimates_table
     from gexp_jax.report.tables.markup import as_csv
     from gexp_jax.report.tables.table_formats import written
@@ -80,7 +95,7 @@ def _print_for_a_paper(comparison: Any, tests: Any, format: str) -> None:
 
 @with_data
 def compare(
-    read: Any,
+    data: DataArgument,
     context: typer.Context,
     family: Annotated[list[str] | None, typer.Option(help=_FAMILIES)] = None,
     fix: Fix = None,
@@ -102,14 +117,14 @@ def compare(
 
     kind = checked_format(format, json)
     path = report_option.checked(report)
-    sample, reading_warnings = read()
-    chosen: Any = criterion.lower()
+    sample = data.read()
+    chosen: Any = criterion.lower()  # `compare` checks it
     comparison = assessment.compare(
         split_commas(family) or _DEFAULT, sample, criterion=chosen, fix=parse_fixed(fix)
     )
     tests = tests_of(comparison, sample, bootstrap, seed)
     if json:
-        print_json({**_document(comparison, sample, tests), "warnings": reading_warnings})
+        print_json({**_document(comparison, sample, tests), "warnings": data.warnings})
     elif kind == "terminal":
         _print(comparison, tests)
     else:
@@ -117,6 +132,6 @@ def compare(
     if path:
         from gexp_jax.report.page_contents import comparison_page
 
-        report_option.save(path, comparison_page(comparison, sample, reading_warnings, tests), context)
+        report_option.save(path, comparison_page(comparison, sample, data.warnings, tests), context)
     if comparison.best is None or any(row.status == "not_converged" for row in comparison):
         raise typer.Exit(1)

@@ -1,20 +1,18 @@
 """The DATA argument and the flags for reading it, shared by every command that takes data."""
 
+import contextlib
 import functools
 import inspect
-import re
-import warnings
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gexp_jax.cli.output import notify
 
-
-class Reading(NamedTuple):
-    sample: Any
-    warnings: list[str]
+if TYPE_CHECKING:
+    from gexp_jax.data.sample import Sample
+    from gexp_jax.families.parametric import Parametric
 
 
 def _column(meaning: str) -> Any:
@@ -41,8 +39,8 @@ _FLAGS = {
     "count": _column("How many units a row stands for."),
     "removed": _column("Units withdrawn at the row's time."),
     "entry": _column("The age at which a unit came under observation."),
-    "lower": _column("An interval's start; empty is open."),
-    "upper": _column("An interval's end; empty or inf is open."),
+    "lower": _column("The lower bound of each lifetime; empty if there is none."),
+    "upper": _column("The upper bound of each lifetime; empty or inf if there is none."),
     "left_censored": _column("The flag that is 1 for a left-censored time."),
     "cutoff": _column("The age by which a unit had to fail to be in the sample."),
     "at_risk": _column("In a life table, the units at risk."),
@@ -64,46 +62,73 @@ _FLAGS = {
 }
 
 
-def with_data(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command the DATA argument and the reading flags, in place of its first parameter, `read`.
+class DataArgument:
+    """The data that a command was given, with the flags for reading them."""
 
-    The command receives a function that reads the data, given the model whose covariates they must hold.
-    """
+    def __init__(self, source: str, flags: dict[str, Any], until_command_ends: contextlib.ExitStack) -> None:
+        self._source = source
+        self._flags = flags
+        self._until_command_ends = until_command_ends
+        self.warnings: list[str] = []
 
-    @functools.wraps(command)
-    def reading_first(data: str, **options: Any) -> None:
+    def read(self, model: "Parametric | None" = None) -> "Sample":
+        """The sample, with the covariates that the model needs. Its warnings are printed once, and kept."""
+        from gexp_jax.status import collecting, silencing
+
+        with collecting() as self.warnings:
+            sample = self._read_for(model)
+        for message in self.warnings:
+            notify(f"warning: {message}")
+            self._until_command_ends.enter_context(silencing(UserWarning, message))
+        return sample
+
+    def _read_for(self, model: "Parametric | None") -> "Sample":
         from gexp_jax.data.reading.read import read
         from gexp_jax.model.regression.regression_model import sample_for
 
+        if model is None:
+            return read(self._source, **self._flags)
+        selector = model.hints.selector
+        if selector and selector.are_causes:
+            sample = self._read_with_causes(list(model._variables), selector.column)
+        else:
+            sample = read(self._source, covariates=list(model._variables), **self._flags)
+        sample_for(model, sample)  # warns of labels that are spelled nearly alike
+        return sample
+
+    def _read_with_causes(self, variables: list[str], name_in_model: str) -> "Sample":
+        """For competing risks. With --cause, the file may have another name for the causes than the model."""
+        from gexp_jax.data.reading.read import read
+
+        name_in_file = self._flags["cause"] or name_in_model
+        covariates = [name for name in variables if name != name_in_model]
+        flags: dict[str, Any] = {**self._flags, "cause": name_in_file}
+        sample = read(self._source, covariates=covariates, **flags)
+        if name_in_file not in sample.covariates:
+            return sample
+        return sample._with_covariates(lambda table: {**table, name_in_model: table[name_in_file]})
+
+
+def with_data(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command the DATA argument and the reading flags.
+
+    The command receives them together, as a `DataArgument`, in its first parameter.
+    """
+
+    @functools.wraps(command)
+    def run(data: str, **options: Any) -> None:
         flags = {name: options.pop(name, None) for name in _FLAGS}
+        with contextlib.ExitStack() as until_command_ends:
+            command(DataArgument(data, flags, until_command_ends), **options)
 
-        def read_for(model: Any = None) -> Reading:
-            selector, names = (model.hints.selector, list(model._variables)) if model else (None, [])
-            if selector and selector.are_causes:
-                names.remove(selector.column)
-                flags["cause"] = flags["cause"] or selector.column
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                sample = read(data, covariates=names, **flags)
-                if selector and selector.are_causes and flags["cause"] in sample.covariates:
-                    sample = sample._with_covariates(
-                        lambda table: {**table, selector.column: table[flags["cause"]]}
-                    )
-                if model:
-                    sample_for(model, sample)  # warns of labels that are spelled nearly alike
-            for warning in caught:
-                notify(f"warning: {warning.message}")
-                warnings.filterwarnings("ignore", re.escape(str(warning.message)))
-            return Reading(sample, [str(warning.message) for warning in caught])
-
-        command(read_for, **options)
-
+    # Typer finds a command's arguments and flags in its signature.
     keyword = inspect.Parameter.KEYWORD_ONLY
-    own = list(inspect.signature(command).parameters.values())[1:]
+    of_command = list(inspect.signature(command).parameters.values())[1:]
     parameters = [
         inspect.Parameter("data", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=_DATA),
-        *(parameter.replace(kind=keyword) for parameter in own),
+        *(parameter.replace(kind=keyword) for parameter in of_command),
         *(inspect.Parameter(name, keyword, default=None, annotation=kind) for name, kind in _FLAGS.items()),
     ]
-    reading_first.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    reading_first.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return reading_first
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run

@@ -31,5 +31,9 @@ def derive(
 
     from gexp_jax.formulas.derivation import derive as derivation_of
 
-    result = derivation_of(file or family or "ge", **{key: value for key, value in settings.items() if value})
-    print(result.to_latex() if latex else result.to_toml(), end="")
+    given = {key: value for key, value in settings.items() if value}
+    result = derivation_of(file or family or "ge", **given)
+    if latex:
+        print(result.to_latex(), end="")
+    else:
+        print(result.to_toml(), end="")

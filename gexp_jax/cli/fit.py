@@ -1,11 +1,12 @@
 """`gexp fit`."""
 
-from typing import Annotated, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gexp_jax.cli import report_option
-from gexp_jax.cli.data_options import with_data
+from gexp_jax.cli.data_options import DataArgument, with_data
 from gexp_jax.cli.options import (
     FAMILY_HELP,
     Fix,
@@ -18,16 +19,21 @@ from gexp_jax.cli.options import (
 from gexp_jax.cli.output import notify, print_json
 from gexp_jax.errors import SpecificationError
 
+if TYPE_CHECKING:
+    from gexp_jax.data.sample import Sample
+    from gexp_jax.inference.analysis import Analysis
+
 _METHODS = (
     "mle (default), spacings, minimum_distance, moments, em, cox_snell, profile, bootstrap, lindley, "
-    "tierney_kadane, quadrature, importance, gibbs, metropolis, nuts; with commas."
+    "tierney_kadane, quadrature, importance, gibbs, metropolis, nuts. Separate several with commas."
 )
 _PRIORS = (
     "reciprocal (default), flat, weak, jeffreys, jeffreys_conditional, copula(alpha=1,lam=2,delta=0.5), "
     "nassar_eissa(shape=3,mean=4); or, for one parameter, alpha=gamma(shape=2,rate=2). May be repeated."
 )
 _TARGETS = (
-    "Beside the parameters: survival:50, hazard:50, cumulative_hazard:50, quantile:0.1, median, mean, "
+    "What to estimate besides the parameters: survival:50, hazard:50, cumulative_hazard:50, quantile:0.1, "
+    "median, mean, "
     "future_failure:2/10, next_failure:1, stress_strength, cumulative_incidence:50[cause=wear], or a "
     "property such as skewness, gini or mean_residual_life:50. Covariates follow in brackets, as in "
     "median[age=60,arm=b]."
@@ -38,8 +44,8 @@ _LOSSES = (
 )
 _SEARCHES = "auto, global, local for the highest interior maximum, or nearest for one climb from --start."
 _SCHEME = (
-    "How the test was run, as 'type2(r=20)' or 'plan(stop=min(X8, 0.4))'. Plain failure times get its "
-    "censored units."
+    "How the test was run, as 'type2(r=20)' or 'plan(stop=min(X8, 0.4))'. If the data are only failure "
+    "times, the censored units are added."
 )
 
 _SAME_NAME = (
@@ -55,6 +61,7 @@ _SAME_NAME = (
     "tolerance",
     "coordinates",
 )
+# The option of the methods that each flag sets.
 _OPTIONS = {
     **{name: name for name in _SAME_NAME},
     "distance": "minimum_distance.kind",
@@ -70,13 +77,14 @@ def _option(meaning: str) -> Any:
     return typer.Option(help=meaning, rich_help_panel="Options of the methods")
 
 
-def _print(analysis: Any, level: float, format: str) -> None:
+def _print(analysis: "Analysis", level: float, format: str) -> None:
     from gexp_jax.report import fit_tables
     from gexp_jax.report.tables.markup import as_csv
     from gexp_jax.report.tables.table_formats import written
     from gexp_jax.report.tables.terminal import print_tables, print_text
 
-    headline, tables = fit_tables.headline(analysis), fit_tables.tables(analysis, level)
+    headline = fit_tables.headline(analysis)
+    tables = fit_tables.tables(analysis, level)
     if format == "terminal":
         print_text(headline)
         print()
@@ -88,9 +96,41 @@ def _print(analysis: Any, level: float, format: str) -> None:
         print(written(tables, format), end="")
 
 
+def _under_scheme(sample: "Sample", scheme: str | None, n: int | None) -> "Sample":
+    from gexp_jax.data.schemes.scheme_text import find_scheme, observed_under
+
+    if scheme is not None:
+        return observed_under(find_scheme(scheme), sample, n)
+    if n is not None:
+        raise SpecificationError("--n needs --scheme, to say when the other units were censored.")
+    return sample
+
+
+def _method_names(given: list[str] | None) -> list[str]:
+    names = [name.lower().replace("-", "_") for name in split_commas(given)]
+    if not names:
+        return ["mle"]
+    return names
+
+
+def _warnings_of_unused_flags(flags: Sequence[str], analysis: "Analysis") -> list[str]:
+    """For each flag that belongs to none of the methods that were run."""
+    from gexp_jax.inference.analysis import options_of
+    from gexp_jax.inference.methods import METHODS
+
+    warnings = []
+    for flag in reversed(flags):
+        methods = [name for name, method in METHODS.items() if options_of(method, {_OPTIONS[flag]: True})]
+        if not analysis.results.keys() & methods:
+            warnings.append(
+                f"--{flag.replace('_', '-')} was not used: it is for --method {', '.join(methods)}."
+            )
+    return warnings
+
+
 @with_data
 def fit(
-    read: Any,
+    data: DataArgument,
     context: typer.Context,
     family: Annotated[str, typer.Option(help=f"The family: {FAMILY_HELP}")] = "ge",
     fix: Fix = None,
@@ -112,8 +152,10 @@ def fit(
     draws: Annotated[int | None, _option("Draws for each chain of a sampler.")] = None,
     chains: Annotated[int | None, _option("Chains of gibbs, metropolis or nuts.")] = None,
     burn_in: Annotated[int | None, _option("Sweeps of each chain before the first draw.")] = None,
-    thin: Annotated[int | None, _option("Keep every so many sweeps.")] = None,
-    target_acceptance: Annotated[float | None, _option("For nuts; raise it against divergences.")] = None,
+    thin: Annotated[int | None, _option("Keep one sweep in so many.")] = None,
+    target_acceptance: Annotated[
+        float | None, _option("For nuts; raise it if there are divergences.")
+    ] = None,
     collapse: Annotated[bool | None, _option("Whether gibbs integrates out a conjugate exponent.")] = None,
     nodes: Annotated[int | None, _option("Quadrature nodes for each parameter.")] = None,
     tolerance: Annotated[float | None, _option("The relative error that quadrature accepts.")] = None,
@@ -133,10 +175,8 @@ def fit(
     report: report_option.Report = None,
 ) -> None:
     """Fit a family to data by one method, or by several side by side."""
-    from gexp_jax.data.schemes.scheme_text import find_scheme, observed_under
     from gexp_jax.families.lookup import find_family
-    from gexp_jax.inference.analysis import analyse, options_of
-    from gexp_jax.inference.methods import METHODS
+    from gexp_jax.inference.analysis import analyse
     from gexp_jax.model.regression.regression_model import with_formulas
     from gexp_jax.report import fit_tables
 
@@ -147,13 +187,10 @@ def fit(
     if start:
         options["start"] = parse_fixed(start, "--start")
     model = with_formulas(find_family(family), formula).fix(**parse_fixed(fix))
-    sample, reading_warnings = read(model)
-    if n is not None and scheme is None:
-        raise SpecificationError("--n needs --scheme, to say when the other units were censored.")
     analysis = analyse(
         model,
-        sample if scheme is None else observed_under(find_scheme(scheme), sample, n),
-        [name.lower().replace("-", "_") for name in split_commas(method)] or ["mle"],
+        _under_scheme(data.read(model), scheme, n),
+        _method_names(method),
         prior=prior or None,
         targets=split_commas(target),
         losses=split_commas(loss),
@@ -162,18 +199,13 @@ def fit(
         seed=seed,
         options=options,
     )
-    warnings = analysis.warnings
+    warnings = _warnings_of_unused_flags(flags, analysis)
     if analysis.prior is None and (prior or loss or interval):
-        warnings.insert(0, "--prior, --loss and --interval need a Bayesian --method, so they were not used.")
-    for name in flags:
-        takers = [other for other, own in METHODS.items() if options_of(own, {_OPTIONS[name]: True})]
-        if not analysis.results.keys() & takers:
-            warnings.insert(
-                0, f"--{name.replace('_', '-')} was not used: it is for --method {', '.join(takers)}."
-            )
+        warnings.append("--prior, --loss and --interval need a Bayesian --method, so they were not used.")
+    warnings += analysis.warnings
     for message in warnings:
         notify(f"warning: {message}")
-    warnings = [*reading_warnings, *warnings]
+    warnings = [*data.warnings, *warnings]
     if json:
         print_json({**fit_tables.document(analysis), "warnings": warnings})
     else:

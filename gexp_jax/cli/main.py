@@ -4,22 +4,29 @@ import contextlib
 import ctypes
 import functools
 import gc
-import importlib
 import io
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
 import typer
 
 from gexp_jax import __version__
+from gexp_jax.cli.check_gpu import check_gpu
+from gexp_jax.cli.compare import compare
+from gexp_jax.cli.derive import derive
+from gexp_jax.cli.fit import fit
 from gexp_jax.cli.interruption import prompt_interrupts
 from gexp_jax.cli.output import notify
+from gexp_jax.cli.paper import paper
+from gexp_jax.cli.study import study
+from gexp_jax.cli.verify import verify
 from gexp_jax.errors import GexpError
 
-# For glibc's mallopt. By default the heap grows a page at a time, and shrinks as soon as it can.
+# Options of glibc's mallopt, and the sizes that we give them. By default the heap grows a page at a time and
+# shrinks as soon as it can, which is slow.
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
 _HEAP = {_TRIM_THRESHOLD: 2**26, _TOP_PAD: 2**25, _MMAP_THRESHOLD: 2**25}
 
@@ -51,8 +58,8 @@ def _prepared(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _name in ("fit", "compare", "study", "paper", "verify", "derive", "check_gpu"):
-    app.command()(_prepared(getattr(importlib.import_module(f"gexp_jax.cli.{_name}"), _name)))
+for _command in (fit, compare, study, paper, verify, derive, check_gpu):
+    app.command()(_prepared(_command))
 
 
 def _print_version(asked: bool) -> None:
@@ -73,25 +80,46 @@ def _options(
     """
 
 
-def main(arguments: list[str] | None = None) -> None:
-    """Runs the command line, and exits."""
-    is_own_process = arguments is None
+def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
+    notify(f"warning: {message}")
+
+
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Prints warnings without the line of Python that they came from."""
+    before = warnings.showwarning
+    warnings.showwarning = _print_warning
+    try:
+        yield
+    finally:
+        warnings.showwarning = before
+
+
+def _run(arguments: list[str] | None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
             stream.reconfigure(errors="backslashreplace")  # an old code page lacks λ
-    with warnings.catch_warnings(), prompt_interrupts() if is_own_process else contextlib.nullcontext():
-        warnings.showwarning = lambda message, *_, **__: notify(f"warning: {message}")
-        try:
+    try:
+        with _plain_warnings():
             app(arguments, prog_name="gexp")
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            sys.exit(1)
-        except (GexpError, OSError) as error:
-            notify(f"error: {error}")
-            sys.exit(2)
-        except MemoryError as error:
-            notify(f"error: There is not enough memory. {error}")
-            sys.exit(2)
+    except BrokenPipeError:  # as in `gexp ... | head`; Python would complain again when it flushes at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except (GexpError, OSError) as error:
+        notify(f"error: {error}")
+        sys.exit(2)
+    except MemoryError as error:
+        notify(f"error: There is not enough memory. {error}")
+        sys.exit(2)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Runs the command line, and exits. Given arguments, it is a guest in another program's process."""
+    if arguments is not None:
+        _run(arguments)
+        return
+    with prompt_interrupts():
+        try:
+            _run(None)
         finally:
-            if is_own_process:
-                gc.freeze()  # spares the interpreter a last search for garbage
+            gc.freeze()  # spares the interpreter a last search for garbage

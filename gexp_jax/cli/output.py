@@ -24,7 +24,9 @@ def _strict(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def print_json(document: Any) -> None:
@@ -32,14 +34,18 @@ def print_json(document: Any) -> None:
     print(json.dumps(_strict(document), indent=2, allow_nan=False))
 
 
+def require_new_file(file: str | Path) -> None:
+    if os.path.exists(file):
+        raise SpecificationError(f"{file} exists, and a template would replace it: choose another name.")
+
+
 def write_template(template: Path, file: str | None, command: str) -> None:
-    """To a new file, or without one to standard output."""
+    """Copies a starter file to a new file, or prints it if no file is named."""
     text = template.read_text(encoding="utf-8")
     if file is None:
         print(text, end="")
         return
-    if os.path.exists(file):
-        raise SpecificationError(f"{file} exists, and a template would replace it: choose another name.")
+    require_new_file(file)
     with open(file, "x", encoding="utf-8") as stream:
         stream.write(text)
     notify(f"Wrote {file}. Edit it, then run: gexp {command} {shlex.quote(file)}")

@@ -30,6 +30,13 @@ def _default_directory(file: str) -> str:
     return stem
 
 
+def _warn_of_edited_file(name: str, new_version: str | None) -> None:
+    remedy = "Move it away to get the new version."
+    if new_version:
+        remedy = f"The new version is {new_version}."
+    notify(f"warning: {name} has your edits, so it was kept, and is out of date. {remedy}")
+
+
 def paper(file: _FILE = None, template: _TEMPLATE = False, out: _OUT = None, quiet: _QUIET = False) -> None:
     """Write the formulas, tables and figures of a paper on a new distribution, as LaTeX.
 
@@ -45,12 +52,14 @@ def paper(file: _FILE = None, template: _TEMPLATE = False, out: _OUT = None, qui
 
     out = out or _default_directory(file)
     interruption.advice = "The same command resumes."
-    computed, changes, warnings = write_paper(file, out, None if quiet else notify)
+    show_progress = None
+    if not quiet:
+        show_progress = notify
+    computed, changes, warnings = write_paper(file, out, show_progress)
     for message in warnings:
         notify(f"warning: {message}")
-    for name, beside in changes.held_back.items():
-        place = f"The new version is {beside}." if beside else "Move it away to get the new version."
-        notify(f"warning: {name} has your edits, so it was kept, and is out of date. {place}")
+    for name, new_version in changes.held_back.items():
+        _warn_of_edited_file(name, new_version)
     if changes.left_over:
         notify(f"warning: These files are no longer part of the paper: {', '.join(changes.left_over)}.")
     files = f"{len(changes.written)} written, {len(changes.removed)} removed"

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -11,6 +11,9 @@ from gexp_jax.cli import interruption, report_option
 from gexp_jax.cli.options import Json, checked_format, split_commas
 from gexp_jax.cli.output import notify, print_json, write_template
 from gexp_jax.errors import SpecificationError
+
+if TYPE_CHECKING:
+    from gexp_jax.studies.summary.study_result import StudyResult
 
 _FILE = Annotated[
     str | None,
@@ -41,7 +44,10 @@ _SEARCH = Annotated[
 ]
 _SEED = Annotated[int | None, _option("Replaces the file's seed.", "Running")]
 _CHECK = Annotated[
-    int | None, _option("Replicates of each cell on which existence is checked; 0 skips it.", "Running")
+    int | None,
+    _option(
+        "The replicates of each cell that are checked for estimates that do not exist; 0 for none.", "Running"
+    ),
 ]
 _WORKERS = Annotated[int | None, _option("Threads on this machine; by default one for each core.", "Running")]
 _SCHEDULER = Annotated[
@@ -49,7 +55,7 @@ _SCHEDULER = Annotated[
 ]
 _FORMAT = Annotated[str, _option("terminal, markdown, latex, html or csv.", "Table")]
 _SHOW = Annotated[
-    list[str] | None, _option("The measures of an entry, as in bias,mse or coverage,length.", "Table")
+    list[str] | None, _option("The measures to show, as in bias,mse or coverage,length.", "Table")
 ]
 _RANKS = Annotated[
     bool, typer.Option("--ranks", help="Also rank the methods by cell and overall.", rich_help_panel="Table")
@@ -57,6 +63,49 @@ _RANKS = Annotated[
 _DIGITS = Annotated[int, _option("Decimal places.", "Table")]
 _ESTIMATES = Annotated[str | None, _option("Also write every replicate's estimates.", "Table", "FILE.csv")]
 _QUIET = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
+
+
+def _write_template(file: str | None) -> None:
+    bundled = examples()
+    if file in bundled:
+        write_template(bundled[file], None, "study")
+    else:
+        write_template(bundled["template"], file, "study")
+
+
+def _advice_on_resuming(out: str | None) -> str:
+    if out:
+        return "The same command resumes."
+    return "With --out DIR a run can resume."
+
+
+def _ranked_by(measures: list[str]) -> list[str] | None:
+    """The methods are ranked by the measures that are shown, or by the default ones."""
+    if not measures:
+        return None
+    return [name.removesuffix("_mcse") for name in measures]
+
+
+def _document(result: "StudyResult", measures: list[str]) -> dict[str, Any]:
+    return {
+        "design": result.manifest["design"],
+        "versions": result.manifest["versions"],
+        "rows": result.rows,
+        "differences": result.differences,
+        "audits": result.audits,
+        "ranks": result.ranks(_ranked_by(measures)).rows,
+    }
+
+
+def _print(result: "StudyResult", format: Any, measures: list[str], digits: int, *, with_ranks: bool) -> None:
+    from gexp_jax.report.result_tables import table
+
+    if with_ranks and format == "csv":  # a CSV file has room for one table
+        sys.stdout.write(table(result.ranks(_ranked_by(measures)), format))
+        return
+    sys.stdout.write(table(result, format, show=measures or None, digits=digits))
+    if with_ranks:
+        sys.stdout.write(f"\n{table(result.ranks(_ranked_by(measures)), format)}")
 
 
 def study(
@@ -81,10 +130,7 @@ def study(
 ) -> None:
     """Run a simulation study, and print its tables."""
     if template:
-        is_bundled = file in examples()
-        write_template(
-            examples()[str(file) if is_bundled else "template"], None if is_bundled else file, "study"
-        )
+        _write_template(file)
         return
     if file is None:
         raise SpecificationError(
@@ -93,17 +139,17 @@ def study(
         )
 
     from gexp_jax.report import estimates_file
-    from gexp_jax.report.result_tables import table
     from gexp_jax.report.study_tables import check_options
     from gexp_jax.studies import run_study
     from gexp_jax.studies.design import design
     from gexp_jax.studies.summary.study_result import StudyResult
 
-    kind: Any
     kind, measures, digits = check_options(format, split_commas(show) or None, digits)
     checked_format(kind, json)
     path = report_option.checked(report, coming=out)
-    table_path = estimates_file.check_destination(estimates) if estimates else None
+    table_path = None
+    if estimates:
+        table_path = estimates_file.check_destination(estimates)
     given = {"replicates": replicates, "seed": seed, "check": check, "search": search}
     changes = {key: value for key, value in given.items() if value is not None}
     if os.path.isdir(file):
@@ -114,19 +160,12 @@ def study(
         result = StudyResult.load(file)
     else:
         chosen = design.Design.from_file(file, **changes)
-        interruption.advice = "The same command resumes." if out else "With --out DIR a run can resume."
+        interruption.advice = _advice_on_resuming(out)
         result = run_study.study(chosen, out=out, workers=workers, client=scheduler, progress=not quiet)
-    ranked_by = [name.removesuffix("_mcse") for name in measures] or None
     if json:
-        about = {key: result.manifest[key] for key in ("design", "versions")}
-        found = {"rows": result.rows, "differences": result.differences, "audits": result.audits}
-        print_json({**about, **found, "ranks": result.ranks(ranked_by).rows})
-    elif ranks and kind == "csv":  # a CSV file has room for one table
-        sys.stdout.write(table(result.ranks(ranked_by), kind))
+        print_json(_document(result, measures))
     else:
-        sys.stdout.write(table(result, kind, show=measures or None, digits=digits))
-        if ranks:
-            sys.stdout.write(f"\n{table(result.ranks(ranked_by), kind)}")
+        _print(result, kind, measures, digits, with_ranks=ranks)
     if table_path:
         estimates_file.write_estimates(result, table_path)
         notify(f"Wrote {table_path}.")

@@ -1,25 +1,24 @@
 """`gexp verify`: check a file of hand-derived formulas."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from gexp_jax.bundled_examples import examples
 from gexp_jax.cli.options import FAMILY_HELP, Fix, Json, parse_fixed
-from gexp_jax.cli.output import notify, print_json
+from gexp_jax.cli.output import notify, print_json, require_new_file
 from gexp_jax.errors import SpecificationError
 
 
 def _write_template(file: Path | None, family: str, scheme: str, fixed: dict[str, float]) -> None:
     from gexp_jax.formulas.template import template
 
-    if file is not None and file.exists():
-        raise SpecificationError(f"{file} exists, and a template would replace it: choose another name.")
-    text = template(family, file.parent if file else Path(), scheme=scheme, fix=fixed)
     if file is None:
-        print(text, end="")
+        print(template(family, Path(), scheme=scheme, fix=fixed), end="")
         return
+    require_new_file(file)
+    text = template(family, file.parent, scheme=scheme, fix=fixed)
     with file.open("x", encoding="utf-8") as stream:
         stream.write(text)
     notify(f"Wrote {file}. Fill it in, then run: gexp verify {file}")
@@ -61,7 +60,10 @@ def verify(
     from gexp_jax.formulas.verifying import verify as check
     from gexp_jax.report.verdict_tables import print_verification
 
-    result = check(file) if seed is None else check(file, seed=seed)
+    options: dict[str, Any] = {}
+    if seed is not None:
+        options["seed"] = seed
+    result = check(file, **options)
     if json:
         print_json(result.to_dict())
     else:

@@ -57,11 +57,10 @@ def test_fixed_values_priors_losses_and_intervals(gexp):
 
 @pytest.mark.slow
 def test_a_sampler_is_seeded_and_reports_its_diagnostics(gexp):
-    fit = lambda seed: (
-        gexp(
-            "fit", "ball-bearings", "--method", "gibbs", "--target", "survival:50", "--seed", seed, "--json"
-        ).json
-    )
+    def fit(seed):
+        options = "--method", "gibbs", "--target", "survival:50", "--seed", seed, "--json"
+        return gexp("fit", "ball-bearings", *options).json
+
     first = fit(1)
     assert first == fit(1) != fit(2) and first["diagnostics"]["gibbs"]["rhat"]["alpha"] < 1.01
 
@@ -156,7 +155,10 @@ def test_a_users_choice_of_float32_stands():
 @pytest.mark.slow
 def test_the_command_keeps_its_programs(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    fit = lambda: python("-m", "gexp_jax", "fit", "ball-bearings", "--json", GEXP_CACHE=str(tmp_path))
+
+    def fit():
+        return python("-m", "gexp_jax", "fit", "ball-bearings", "--json", GEXP_CACHE=str(tmp_path))
+
     first, entries = fit(), {file: file.read_bytes() for file in tmp_path.glob("*/*.program")}
     assert entries and fit().stdout == first.stdout
     assert entries == {file: file.read_bytes() for file in tmp_path.glob("*/*.program")}
