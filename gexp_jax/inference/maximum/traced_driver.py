@@ -36,6 +36,7 @@ class TracedDriver(Driver):
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective, objective)
         self._active: Flags = np.ones(self.lanes, bool)
+        self._has_wide_blocks = objective.batched and not devices.on_cpu()
 
     def needs(self, active: Flags) -> bool:
         return True
@@ -43,7 +44,20 @@ class TracedDriver(Driver):
     def update(self, active: Flags, function: Callable[..., T], old: T, *per_replicate: Any) -> T:
         part = copy.copy(self)
         part._active = self._active & active
-        return choose(active, function(part, old, *per_replicate), old)
+
+        def updated() -> T:
+            return choose(active, function(part, old, *per_replicate), old)
+
+        def updated_in_old_types() -> T:
+            return jax.tree.map(lambda new, before: new.astype(before.dtype), updated(), old)
+
+        def unchanged() -> T:
+            return old
+
+        if not self._has_wide_blocks:
+            return updated()
+        # Even to set up the lanes of a search that no sample needs would take as long as a climb.
+        return lax.cond(jnp.any(part._active), updated_in_old_types, unchanged)
 
     def repeat(self, is_going: Callable[[T], Flags], once: Callable[[T], T], state: T) -> T:
         return lax.while_loop(is_going, once, jax.tree.map(jnp.asarray, state))
@@ -75,7 +89,7 @@ class TracedDriver(Driver):
             return self._on_active(kernel, states, is_unfinished(states), states)
 
         states = packing.pack(state)
-        if devices.on_cpu() or not self.objective.batched:
+        if not self._has_wide_blocks:
             return packing.unpack(advanced(states, _ENDLESS), lanes)
         # An accelerator's blocks are wide, so the lanes that go on are gathered anew after each round.
         one_round = functools.partial(advanced, steps=_STEPS_IN_ROUND)
