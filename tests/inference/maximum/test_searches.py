@@ -152,3 +152,36 @@ def test_learned_starts_tell_apart_two_peaks_that_lie_close_together():
     usual, thorough = gx.mle(family, samples), gx.mle(family, samples, search="global")
     assert (usual.status == "ok").mean() > 0.7
     assert not np.any((usual.status == "ok") & (thorough.loglik > usual.loglik + 1e-4))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("cdf", "truth"),
+    [
+        ("(a^(1 - (1 + l x)^(-c)) - 1)/(a - 1)", {"a": 1.2, "c": 2.0, "l": 1.3}),
+        ("exp(-(1/((1 + l x)^c - 1))^a)", {"a": 2.1, "c": 1.0, "l": 1.2}),
+    ],
+    ids=["ridges that branch", "a ridge that rises beyond the last start"],
+)
+def test_rival_climbs_that_are_held_back_hide_no_peak(cdf, truth):
+    family = gx.Family.from_cdf(cdf)
+    samples = gx.batch(np.asarray(family.sample(5, (1024, 50), **truth)))
+    usual, thorough = gx.mle(family, samples), gx.mle(family, samples, search="global")
+    assert (usual.status == "ok").mean() > 0.5
+    assert np.sum((usual.status == "ok") & (thorough.loglik > usual.loglik + 1e-4)) <= 1
+
+
+@pytest.mark.slow
+def test_a_ridge_is_kept_when_a_later_cycle_ends_on_a_lower_one():
+    """Both ridges of the Marshall-Olkin Weibull end in the log-logistic, and only one gets there."""
+    family = gx.Family.from_cdf("(1 - exp(-(l x)^b))/(1 - (1 - a) exp(-(l x)^b))")
+    samples = np.asarray(family.sample(7, (1024, 50), **TRUTH))
+    fits = gx.minimum_distance(family, gx.batch(samples), kind="ls")
+    assert set(fits.status) == {"ok", "no_finite_maximum"}
+    for row in np.flatnonzero(fits.status == "no_finite_maximum")[:5]:
+        times = np.sort(samples[row])
+
+        def limit(u, times=times):
+            return -6 * np.sum((stats.fisk.cdf(times, np.exp(u[0]), scale=np.exp(u[1])) - np.arange(1, 51) / 51) ** 2)
+
+        assert fits.optimum.value[row] == pytest.approx(climbed(limit, np.zeros(2))[1], abs=1e-5)
