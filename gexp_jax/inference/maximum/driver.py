@@ -8,7 +8,7 @@ import abc
 import math
 from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np

@@ -107,7 +107,9 @@ def _on_cpu(search: _SharedSearch, cell: Cell, plan: Plan, indices: np.ndarray, 
     with devices.on_host_cpu():
         batch, drawn = drawing.draw(search.procedure, cell, np.resize(indices, padded_to), plan.layout)
         data, drawn = rows_of(host((batch.data, drawn)), slice(len(indices)))
-        found = analysed(search.procedure, analyses, Replicates(Batch(data), {**cell.truth, **drawn}, indices))
+        found = analysed(
+            search.procedure, analyses, Replicates(Batch(data), {**cell.truth, **drawn}, indices)
+        )
         return {name: np.resize(values, padded_to) for name, values in found.columns.items()}
 
 
@@ -130,7 +132,12 @@ def _warn_of_disagreement(cell: Cell, on_device: Columns, on_cpu: Columns, is_sp
 
 
 def _refereed(
-    search: _SharedSearch, cell: Cell, plan: Plan, columns: Columns, is_doubtful: np.ndarray, indices: np.ndarray
+    search: _SharedSearch,
+    cell: Cell,
+    plan: Plan,
+    columns: Columns,
+    is_doubtful: np.ndarray,
+    indices: np.ndarray,
 ) -> Columns:
     """With the CPU's estimates for the doubtful replicates, and for any spot check."""
     rows = np.flatnonzero(is_doubtful | (indices % _SPOT_CHECK_EVERY == 0))
@@ -144,7 +151,12 @@ def _refereed(
 
 
 def estimates_on_device(
-    procedure: Procedure, cell: Cell, plan: Plan, batch: Batch, drawn: Mapping[str, Array], indices: np.ndarray
+    procedure: Procedure,
+    cell: Cell,
+    plan: Plan,
+    batch: Batch,
+    drawn: Mapping[str, Array],
+    indices: np.ndarray,
 ) -> Columns:
     """Of the methods that fit in one program. All are started before the host waits for the first."""
     truth = {**cell.truth, **drawn}

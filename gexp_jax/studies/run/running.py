@@ -23,8 +23,9 @@ from gexp_jax.studies.run.workers import Cluster, Local
 from gexp_jax.studies.storage import manifest as manifests
 from gexp_jax.studies.storage.manifest import Manifest
 from gexp_jax.studies.storage.store import Store
+from gexp_jax.studies.summary.scoring import Scoring
 from gexp_jax.studies.summary.study_result import StudyResult, Summaries
-from gexp_jax.studies.summary.tally import Scoring, Tallies, tally
+from gexp_jax.studies.summary.tally import Tallies, tally
 
 _MOST_KEPT = 2**25  # bytes of estimates that a study without a directory holds on to
 _DIFFERING_SHARE = 0.02  # of a chunk: another release of a library may tip a few close searches

@@ -9,8 +9,9 @@ import numpy as np
 from gexp_jax import status
 from gexp_jax.status import Status
 from gexp_jax.studies.design.estimators import Estimator
+from gexp_jax.studies.summary.scoring import Scoring
 from gexp_jax.studies.summary.streaming import Moments, median_with_mcse
-from gexp_jax.studies.summary.tally import Scoring, Tallies, Tally
+from gexp_jax.studies.summary.tally import Tallies, Tally
 
 
 class Measured(NamedTuple):

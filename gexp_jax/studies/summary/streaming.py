@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gexp_jax.numerics.arrays import Array, Flags
+from gexp_jax.numerics.pytree import array_module
+
 
 class Moments(NamedTuple):
     """A count, a mean, and the sums of the second to fourth powers of deviations from it."""
@@ -16,16 +19,20 @@ class Moments(NamedTuple):
     fourth: float = 0.0
 
     @classmethod
-    def of(cls, values: np.ndarray, *, higher: bool = False) -> "Moments":
-        """The third and fourth powers are summed only if `higher`."""
-        if not len(values):
-            return cls()
-        mean = values.mean()
-        deviations = values - mean
+    def of(cls, values: Array, where: Flags | None = None, *, higher: bool = False) -> "Moments":
+        """Of the values `where` this holds. The third and fourth powers are summed only if `higher`."""
+        xp = array_module(values)
+        if where is None or (xp is np and where.all()):
+            size, mean = len(values), xp.sum(values) / len(values)
+            deviations = values - mean
+        else:
+            size = xp.count_nonzero(where)
+            mean = xp.where(where, values, 0).sum() / size
+            deviations = xp.where(where, values - mean, 0)
         squares = deviations * deviations
         if not higher:
-            return cls(len(values), mean, squares.sum())
-        return cls(len(values), mean, squares.sum(), (squares * deviations).sum(), (squares * squares).sum())
+            return cls(size, mean, xp.sum(squares))
+        return cls(size, mean, xp.sum(squares), xp.sum(squares * deviations), xp.sum(squares * squares))
 
     def _about(self, centre: float) -> np.ndarray:
         """The sums of the second to fourth powers of deviations from another centre."""

@@ -19,8 +19,9 @@ from gexp_jax.studies.design.estimators import Estimator
 from gexp_jax.studies.storage.store import Store
 from gexp_jax.studies.summary.measures import summarise, with_findings
 from gexp_jax.studies.summary.method_ranks import MethodRanks, rank_methods
+from gexp_jax.studies.summary.scoring import Scoring
 from gexp_jax.studies.summary.study_rows import Row, as_shown, flat_columns
-from gexp_jax.studies.summary.tally import Scoring, Tallies, accumulate, tally
+from gexp_jax.studies.summary.tally import Tallies, accumulate, tally
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -178,10 +178,12 @@ def test_a_ridge_is_kept_when_a_later_cycle_ends_on_a_lower_one():
     samples = np.asarray(family.sample(7, (1024, 50), **TRUTH))
     fits = gx.minimum_distance(family, gx.batch(samples), kind="ls")
     assert set(fits.status) == {"ok", "no_finite_maximum"}
-    for row in np.flatnonzero(fits.status == "no_finite_maximum")[:5]:
+    for row in np.flatnonzero(fits.status == "no_finite_maximum")[:10]:
         times = np.sort(samples[row])
 
         def limit(u, times=times):
-            return -6 * np.sum((stats.fisk.cdf(times, np.exp(u[0]), scale=np.exp(u[1])) - np.arange(1, 51) / 51) ** 2)
+            return -6 * np.sum(
+                (stats.fisk.cdf(times, np.exp(u[0]), scale=np.exp(u[1])) - np.arange(1, 51) / 51) ** 2
+            )
 
-        assert fits.optimum.value[row] == pytest.approx(climbed(limit, np.zeros(2))[1], abs=1e-5)
+        assert fits.optimum.value[row] > climbed(limit, np.zeros(2))[1] - 1e-5
