@@ -9,7 +9,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, Protocol, TypeVar, dataclass_transform
+from typing import Any, Protocol, TypeVar, cast, dataclass_transform
 
 import jax
 import numpy as np
@@ -94,6 +94,11 @@ def host(tree: T) -> T:
     if is_traced(tree):
         return tree
     return jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
+
+
+def as_result(values: arrays.Real) -> Numbers:
+    """`host`, with the type that users see."""
+    return cast(Numbers, host(values))
 
 
 def constant(tree: T) -> T:

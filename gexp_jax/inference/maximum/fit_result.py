@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax
 import numpy as np
@@ -41,6 +41,7 @@ from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.pytree import (
     Numbers,
     array_module,
+    as_result,
     host,
     is_traced,
     pytree,
@@ -138,11 +139,12 @@ class Fit(Tabular):
     def params(self) -> dict[str, Numbers]:
         """The estimates of the free parameters. Without a maximum, they are just the best point reached."""
         u = host(exact_point(self._usable_optimum))
-        return self.likelihood.space.constrain([u[..., j] for j in range(u.shape[-1])])
+        params = self.likelihood.space.constrain([u[..., j] for j in range(u.shape[-1])])
+        return cast(dict[str, Numbers], params)
 
     @property
     def loglik(self) -> Numbers:
-        return host(self.optimum.value)
+        return as_result(self.optimum.value)
 
     @property
     def _sound_part(self) -> SoundPart | None:
@@ -181,19 +183,20 @@ class Fit(Tabular):
     def covariance(self) -> Numbers:
         """The inverse of the observed information; NaN for a parameter whose estimate is not `ok`."""
         u = host(self.optimum.u)
-        return host(self._without_runaways(self.likelihood.space.covariance(u, self._usable_covariance())))
+        return as_result(
+            self._without_runaways(self.likelihood.space.covariance(u, self._usable_covariance()))
+        )
 
     @property
     def stderr(self) -> dict[str, Numbers]:
         """Standard errors from the observed information; NaN for a parameter whose estimate is not `ok`."""
         space, u = self.likelihood.space, host(self.optimum.u)
         if space.is_linked:
-            covariance, slopes = self.covariance, [1.0] * len(space)
-        else:  # the slopes are kept out of the square root, where their squares could leave floating point
-            covariance = self._without_runaways(self._usable_covariance())
-            slopes = space.slopes([u[..., j] for j in range(len(space))])
-        xp = array_module(covariance)
-        return {name: slopes[j] * xp.sqrt(covariance[..., j, j]) for j, name in enumerate(space.names)}
+            return dict(zip(space.names, _roots_of_diagonal(self.covariance)))
+        # The slopes are kept out of the square root, where their squares could leave floating point.
+        spreads = _roots_of_diagonal(self._without_runaways(self._usable_covariance()))
+        slopes = space.slopes([u[..., j] for j in range(len(space))])
+        return {name: as_result(slopes[j] * spreads[j]) for j, name in enumerate(space.names)}
 
     def summary(self, level: float = 0.95) -> CoefficientTable:
         """The table of coefficients, as R prints it.
@@ -224,12 +227,12 @@ class Fit(Tabular):
     @property
     def information(self) -> Numbers:
         """The observed information, in the order of `model.parameters`."""
-        return -host(expansion_in_parameters(self._observed, self.params, order=2).hessian)
+        return -as_result(expansion_in_parameters(self._observed, self.params, order=2).hessian)
 
     @property
     def n(self) -> Numbers:
         """The number of units; for a `Model`, the length of its longest array."""
-        return self._observed.units(np.ndim(self.optimum.code))
+        return cast(Numbers, self._observed.units(np.ndim(self.optimum.code)))
 
     @property
     def aic(self) -> Numbers:
@@ -268,7 +271,7 @@ class Fit(Tabular):
         >>> bool(gx.mle(gx.EWG, gx.datasets.load("ball-bearings"), search="local").is_local)
         True
         """
-        return host(self.optimum.local)
+        return cast(NDArray[np.bool_], host(self.optimum.local))
 
     @property
     def peak(self) -> "Fit | None":
@@ -375,9 +378,10 @@ class Fit(Tabular):
         if part is not None:
             results = [where_settled(self.likelihood, part, *pair) for pair in zip(chosen, results)]
         note = self._note()
-        return [self._labelled(Estimate(*host(numbers)), t, note) for t, numbers in zip(chosen, results)]
+        return [self._labelled(fields, target, note) for target, fields in zip(chosen, results)]
 
-    def _labelled(self, estimate: Estimate, target: Target, note: str) -> Estimate:
+    def _labelled(self, fields: Sequence[Any], target: Target, note: str) -> Estimate:
+        estimate = Estimate(*host(fields))
         value = values_of(estimate.value)
         if not is_traced(value) and np.any(value == np.inf):
             note = f"{target._why_infinite} {note}".strip()
@@ -424,6 +428,11 @@ class Fit(Tabular):
         return (
             f"Fit({self.model.name}: {values}, loglik={show(self.loglik, 8)}, {state}{self._search_label()})"
         )
+
+
+def _roots_of_diagonal(covariance: Array) -> list[Numbers]:
+    xp = array_module(covariance)
+    return [xp.sqrt(covariance[..., j, j]) for j in range(covariance.shape[-1])]
 
 
 def _with_error(name: str, value: Real, error: Real) -> str:

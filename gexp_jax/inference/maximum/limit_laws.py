@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax import status
+from gexp_jax.families.family import Family
 from gexp_jax.inference.maximum.climbing import Climb, Climber, settled_at
 from gexp_jax.inference.maximum.driver import Driver
 from gexp_jax.inference.maximum.drivers import driver_for
@@ -48,7 +49,7 @@ def fit_laws(objective: Objective, active: Flags) -> list[Climb]:
     by_law: dict[Hashable, Climb] = {}
     fits = []
     for _, law in objective.ridges().limits:
-        key = law.model.definition, law.ranges
+        key = cast(Family, law.model).definition, law.ranges
         if key not in by_law:
             by_law[key] = _fit_law(law, active)
         fits.append(by_law[key])

@@ -59,7 +59,7 @@ def open_end_advice(
     if not open_ends or not all(_is_declared_by_user(name, definition) for name in open_ends):
         return ""
     # A law under which the sample is certain is degenerate, as is a rate of 0 when nothing has failed.
-    if definition is not None and abs(height) < SAME_HEIGHT:
+    if definition is not None and np.abs(height) < SAME_HEIGHT:
         return ""
     point = {name: np.float64(value) for name, value in {**params, **runaway}.items()}
     at_ends = values_of(loglik_of(likelihood, {**likelihood.model.fixed, **point}))

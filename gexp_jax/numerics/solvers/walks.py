@@ -195,7 +195,7 @@ class ProfileWalk(NamedTuple):
         is_exhausted = (failures >= _MOST_FAILURES) | (strides >= _MOST_STRIDES)
 
         longer = xp.minimum(
-            _LENGTHENING * self.stride, xp.where(unit > 1, unit, 1 + _LONGEST_STRIDE * abs(distance))
+            _LENGTHENING * self.stride, xp.where(unit > 1, unit, 1 + _LONGEST_STRIDE * xp.abs(distance))
         )
         return self._replace(
             here=there.where(taken, self.here),

@@ -49,7 +49,7 @@ def replicate_keys(data: Array, indices: Array) -> jax.Array:
     return jax.vmap(functools.partial(_key, data))(indices)
 
 
-def _generate(generator: Any, simulator: Simulator, lifetimes: bool, params: Any, key: Array) -> Any:
+def _generate(generator: Any, simulator: Simulator, lifetimes: bool, params: Any, key: jax.Array) -> Any:
     """One data set. `generator` is a family's definition or a user's function."""
     is_complete, n = simulator.source == Complete(), simulator.n
     if not callable(generator):
@@ -106,7 +106,7 @@ def _draw(
 ) -> tuple[Any, dict[str, Array]]:
     """If `size` is given, only that many of the n units count."""
 
-    def one(index: Array) -> tuple[Any, dict[str, Array]]:
+    def one(index: Array) -> tuple[Any, Mapping[str, Array]]:
         truth = {}
         if prior is not None and drawn is not None:
             truth = prior.sample(_key(streams[1], index), drawn)
@@ -137,7 +137,7 @@ def _drawn_space(procedure: Procedure, cell: Cell) -> Space | None:
 
 
 @compiled("drawn")
-def _draw_truth(prior: Prior, keys: Array, *, drawn: Space) -> dict[str, Array]:
+def _draw_truth(prior: Prior, keys: Array, *, drawn: Space) -> Mapping[str, Array]:
     return jax.vmap(lambda key: prior.sample(key, drawn))(keys)
 
 
@@ -204,7 +204,7 @@ def shapes(procedure: Procedure, cell: Cell) -> Any:
         and not procedure.source._variables
         and cell.scheme == Complete()
     ):
-        return Sample.of_rows({"exact": Rows(jax.ShapeDtypeStruct((cell.n,), float))}, cell.scheme)
+        return Sample.of_rows({"exact": Rows(np.broadcast_to(1.0, cell.n))}, cell.scheme)
     names = tuple(dict.fromkeys([*procedure.source.full_space.names, *cell.truth]))
     return _shapes(settings["generator"], settings["lifetimes"], cell.scheme, cell.n, names)
 
@@ -227,7 +227,7 @@ def scheme_of_generator(procedure: Procedure, cell: Cell) -> dict[str, Any] | No
 def _future(
     target: Prediction, likelihood: Any, source: Any, params: Mapping[str, Array], keys: Array
 ) -> Array:
-    def one(data: Any, truth: Mapping[str, Array], key: Array) -> Array:
+    def one(data: Any, truth: Mapping[str, Array], key: Any) -> Array:
         return target._on(likelihood.with_data(data, batched=False)).draw(source, truth, key)
 
     return jax.vmap(one)(likelihood.data, params, keys)

@@ -1,5 +1,7 @@
 """The form in which a study keeps the estimates of its replicates."""
 
+import numpy as np
+
 from gexp_jax.inference.results import Estimate
 from gexp_jax.numerics.arrays import Array
 
@@ -8,6 +10,10 @@ Columns = dict[str, Array]
 
 EstimateFields = dict[str, Array]
 """The columns of one estimator: `value` and `status`, and any of `stderr`, `lower` and `upper`."""
+
+
+def on_host(columns: Columns) -> dict[str, np.ndarray]:
+    return {name: np.asarray(values) for name, values in columns.items()}
 
 
 def fields_of(estimate: Estimate) -> EstimateFields:

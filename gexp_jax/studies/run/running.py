@@ -8,14 +8,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-from gexp_jax.numerics.pytree import host
+import numpy as np
+
 from gexp_jax.progress import task
 from gexp_jax.status import warn
 from gexp_jax.studies.design.cells import Cell
 from gexp_jax.studies.design.design import Design
 from gexp_jax.studies.design.procedure import Procedure
 from gexp_jax.studies.run.cell_check import Findings, check_cell
-from gexp_jax.studies.run.columns import Columns
+from gexp_jax.studies.run.columns import Columns, on_host
 from gexp_jax.studies.run.estimating import FittedChunk, run_block
 from gexp_jax.studies.run.planning import Plan
 from gexp_jax.studies.run.searching import audits_of
@@ -78,7 +79,7 @@ class Run:
         self.scoring = Scoring(procedure.estimators, procedure.losses, design.keep)
         self.manifest: Manifest = {}
         self._pool = ThreadPoolExecutor(workers.threads)
-        self._kept: dict[int, list[Columns]] = {}
+        self._kept: dict[int, list[dict[str, np.ndarray]]] = {}
         self._kept_bytes = 0
         self._recording = threading.Lock()
         self._findings: dict[int, Findings] = {}
@@ -112,7 +113,7 @@ class Run:
             most, allowed_share = self.plans[index].chunk, _DIFFERING_SHARE
             if changes.code:
                 most, allowed_share = cell["block"], 0
-            fresh = host(self._compute(index, start, start + min(len(part["replicate"]), most)))
+            fresh = on_host(self._compute(index, start, start + min(len(part["replicate"]), most)))
             where = manifests.first_disagreement(part, fresh, allowed_share)
             if where is not None:
                 raise manifests.stale(store.path, cell, where, changes)
@@ -153,7 +154,7 @@ class Run:
         if is_new and self.store is not None:
             self._record_workers(self.store)
             self._record_search(self.store)
-            self.store.write_part(cell["id"], host(columns))
+            self.store.write_part(cell["id"], on_host(columns))
         return _Block(index, columns, is_new, tally(self.scoring, columns, cell["true_values"]))
 
     def _record_workers(self, store: Store | None) -> None:
@@ -219,7 +220,7 @@ class Run:
     def _keep(self, index: int, columns: Columns) -> None:
         self._kept_bytes += sum(values.nbytes for values in columns.values())
         if not self.store and self._kept_bytes <= _MOST_KEPT:
-            self._kept.setdefault(index, []).append(host(columns))
+            self._kept.setdefault(index, []).append(on_host(columns))
         else:
             self._kept.clear()
 
@@ -251,9 +252,9 @@ class Run:
 
 
 def _parts_of(
-    design: Design, plans: Sequence[Plan], kept: Mapping[int, list[Columns]], cell: int
-) -> list[Any]:
+    design: Design, plans: Sequence[Plan], kept: Mapping[int, list[dict[str, np.ndarray]]], cell: int
+) -> list[dict[str, np.ndarray]]:
     """A cell's estimates, computed again if the study was too large to keep them."""
     if cell in kept:
         return kept[cell]
-    return [host(run_block(design.procedure, design.cells[cell], plans[cell], 0, design.replicates))]
+    return [on_host(run_block(design.procedure, design.cells[cell], plans[cell], 0, design.replicates))]

@@ -21,6 +21,8 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, values: Array, where: Flags | None = None, *, higher: bool = False) -> "Moments":
         """Of the values `where` this holds. The third and fourth powers are summed only if `higher`."""
+        if not len(values):
+            return cls()
         xp = array_module(values)
         if where is None or (xp is np and where.all()):
             size, mean = len(values), xp.sum(values) / len(values)

@@ -11,6 +11,7 @@ from gexp_jax.studies.design.design import SHOWN
 from gexp_jax.studies.design.estimators import Estimator
 from gexp_jax.studies.summary import tally as tallying
 from gexp_jax.studies.summary.measures import summarise
+from gexp_jax.studies.summary.scoring import Scoring
 from gexp_jax.studies.summary.streaming import Moments
 
 A, B = Estimator("mle", None, "a", None), Estimator("bayes", "flat", "a", "linex:2")
@@ -32,7 +33,7 @@ def columns_of(first, second=None, status=None):
 
 
 def table_of(columns, truth=1.0, block=None, keep=()):
-    scoring, total, count = tallying.Scoring([A, B], LOSSES, keep), {}, len(columns["replicate"])
+    scoring, total, count = Scoring([A, B], LOSSES, keep), {}, len(columns["replicate"])
     for start in range(0, count, block or count):
         part = {name: values[start : start + (block or count)] for name, values in columns.items()}
         total = tallying.accumulate(total, tallying.tally(scoring, part, {"a": truth}))
@@ -123,4 +124,4 @@ def test_one_extreme_replicate_is_flagged_wherever_it_lies(monkeypatch, extreme,
 
 def test_no_values_are_held_beyond_the_head():
     columns = {**columns_of(np.ones(10)), "replicate": tallying.HEAD + np.arange(10)}
-    assert not tallying.tally(tallying.Scoring([A], LOSSES, ()), columns, {"a": 1.0})[A].head
+    assert not tallying.tally(Scoring([A], LOSSES, ()), columns, {"a": 1.0})[A].head
