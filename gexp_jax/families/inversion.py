@@ -41,9 +41,9 @@ def solve_for_quantile(
     root, residual, slope = find_root(excess, jnp.zeros_like(logit), -limit, limit)
     # A quantile beyond floating point is an end of the support. Any other miss is NaN, and so is a quantile
     # in mass that the formula leaves below 0, which shows as an F that has levelled off.
-    has_levelled_off = jnp.isfinite(residual) & (abs(slope) < _LEVEL_SLOPE)
+    has_levelled_off = jnp.isfinite(residual) & (jnp.abs(slope) < _LEVEL_SLOPE)
     is_at_end = (root > 0.999 * limit) | ((root < -0.999 * limit) & ~has_levelled_off)
-    is_at_end |= (not support.is_usual) & (abs(root) > _ROUNDS_TO_END)
-    if_missed = jnp.where(is_at_end, jnp.where(abs(root) > 0.999 * limit, 2 * root, root), jnp.nan)
-    found = jnp.where(abs(residual) < _SOLVED, differentiable_root(excess, root), if_missed)
+    is_at_end |= (not support.is_usual) & (jnp.abs(root) > _ROUNDS_TO_END)
+    if_missed = jnp.where(is_at_end, jnp.where(jnp.abs(root) > 0.999 * limit, 2 * root, root), jnp.nan)
+    found = jnp.where(jnp.abs(residual) < _SOLVED, differentiable_root(excess, root), if_missed)
     return support.time(found, params)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gexp_jax.formulas.diagnosis.agreement import Trial
-from gexp_jax.formulas.diagnosis.judging import Judgement
+from gexp_jax.formulas.diagnosis.judgements import Judgement
 from gexp_jax.formulas.diagnosis.slips import Slip
 from gexp_jax.formulas.problem.setting import Setting
 from gexp_jax.formulas.problem.sheet import Sheet

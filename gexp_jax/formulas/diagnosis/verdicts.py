@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gexp_jax.formulas.diagnosis import slips
 from gexp_jax.formulas.diagnosis.evidence import check_of_root_cause, check_with_evidence, with_slip
-from gexp_jax.formulas.diagnosis.judging import Judge
+from gexp_jax.formulas.diagnosis.judgements import Judge
 from gexp_jax.formulas.diagnosis.repairs import Repair, Search
 from gexp_jax.formulas.problem.setting import Setting
 from gexp_jax.formulas.problem.sheet import Sheet, why_unchecked
