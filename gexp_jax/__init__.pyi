@@ -6,9 +6,9 @@ from . import properties as properties
 from . import schemes as schemes
 from . import special as special
 from .assess.comparison import compare as compare
-from .assess.comparison import likelihood_ratio_test as likelihood_ratio_test
 from .assess.goodness import goodness_of_fit as goodness_of_fit
 from .assess.kaplan_meier import kaplan_meier as kaplan_meier
+from .assess.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
 from .assess.residuals import residuals as residuals
 from .assess.turnbull import turnbull as turnbull
 from .data.batch import Batch as Batch

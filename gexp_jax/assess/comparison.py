@@ -1,21 +1,20 @@
 """Ranking families by an information criterion."""
 
-import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from gexp_jax.assess import distances
 from gexp_jax.assess.fitting import Candidate, Maximum, common_data, maximum, model_of, single_sample
-from gexp_jax.assess.goodness import has_edf
-from gexp_jax.assess.likelihood_ratio import likelihood_ratio_test
+from gexp_jax.assess.goodness import has_edf, is_complete
 from gexp_jax.data.sample import Sample
 from gexp_jax.errors import DataError, ParameterError, SpecificationError, suggest
 from gexp_jax.families.catalogue import BY_NAME, EWKunduGupta
 from gexp_jax.families.family import Family
+from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.results import Tabular
 from gexp_jax.model.binding import bind
@@ -23,10 +22,12 @@ from gexp_jax.numerics.arguments import one_of
 from gexp_jax.progress import each
 from gexp_jax.status import Status, warn_unless_ok
 
-__all__ = ["Comparison", "Ranked", "compare", "likelihood_ratio_test"]
+_CRITERION_NAMES = {"aic": "AIC", "aicc": "AICc", "bic": "BIC", "hqic": "HQIC"}
+_CRITERIA = tuple(_CRITERION_NAMES)
 
-_CRITERIA = ("aic", "aicc", "bic", "hqic")
 DISTANCES = ("ks", "ad", "cvm", "w_star", "a_star")
+
+
 _COLUMNS = ("rank", "family", "k", "loglik", *_CRITERIA, "delta", *DISTANCES, "status")
 
 
@@ -35,7 +36,7 @@ class Ranked:
     """One family in a comparison, with `k` free parameters.
 
     Without a usable fit it has no `rank`, and its numbers are those of the best point reached. `delta` is
-    the criterion less the winner's. `fit` is None if every parameter is fixed.
+    its criterion minus the winner's. `fit` is None if every parameter is fixed.
     """
 
     rank: int | None
@@ -63,7 +64,7 @@ class Ranked:
 class Comparison(Tabular):
     """Families from the best to the worst, and then those without a rank. Index it by place or by name.
 
-    `note` says which of the statistics suit the data, unless the data are complete and all of them do.
+    For data that are not complete, `note` says which of the statistics suit them.
     """
 
     rows: tuple[Ranked, ...]
@@ -73,7 +74,9 @@ class Comparison(Tabular):
     @property
     def best(self) -> Ranked | None:
         """The winner; None if no family has a usable fit."""
-        return self.rows[0] if self.rows[0].rank else None
+        if self.rows[0].rank is None:
+            return None
+        return self.rows[0]
 
     def __getitem__(self, which: int | str) -> Ranked:
         if not isinstance(which, str):
@@ -94,64 +97,90 @@ class Comparison(Tabular):
 
     def __repr__(self) -> str:
         width = max(len(row.family) for row in self.rows)
-        line = lambda row: (
-            f"  {row.rank or '-'} {row.family:{width}} {getattr(row, self.criterion):11.4f}  {row.status}"
-        )
-        return "\n".join([f"Comparison by {self.criterion}", *map(line, self.rows)])
+        lines = [f"Comparison by {self.criterion}"]
+        for row in self.rows:
+            rank = "-"
+            if row.rank is not None:
+                rank = str(row.rank)
+            lines.append(f"  {rank} {row.family:{width}} {getattr(row, self.criterion):11.4f}  {row.status}")
+        return "\n".join(lines)
 
 
-def _with_all(candidates: list[Candidate], data: Any) -> list[Candidate]:
-    """With "all" as the built-in families that are not yet listed, and whose support holds the data."""
-    others = [c for c in candidates if not (isinstance(c, str) and c.strip().lower() == "all")]
-    if len(others) == len(candidates):
+def _is_all(candidate: Candidate) -> bool:
+    return isinstance(candidate, str) and candidate.strip().lower() == "all"
+
+
+def _support_holds(family: Family, sample: Sample) -> bool:
+    try:
+        bind(family, sample)
+    except DataError:
+        return False
+    return True
+
+
+def _with_all_expanded(candidates: list[Candidate], data: Any) -> list[Candidate]:
+    """Replaces "all" by the built-in families that are not yet listed, and whose support holds the data."""
+    if not any(map(_is_all, candidates)):
         return candidates
-    sample, listed = single_sample(common_data(others, data)), [model_of(c).name for c in others]
-    for name, family in BY_NAME.items():
-        if name not in (*listed, EWKunduGupta.name):  # which is EW in other parameters
-            with contextlib.suppress(DataError):
-                bind(family, sample)
-                others.append(family)
-    return others
+    listed = [candidate for candidate in candidates if not _is_all(candidate)]
+    sample = single_sample(common_data(listed, data))
+    skipped = {model_of(candidate).name for candidate in listed}
+    skipped.add(EWKunduGupta.name)  # it is EW in other parameters
+    built_in = [family for name, family in BY_NAME.items() if name not in skipped]
+    return [*listed, *(family for family in built_in if _support_holds(family, sample))]
 
 
-def _with_fixed(candidates: list[Candidate], fix: Mapping[str, float]) -> list[Candidate]:
-    if not fix:
-        return candidates
-    models = [model_of(candidate) for candidate in candidates]
-    names = dict.fromkeys(name for model in models for name in model.full_space.names)
-    if unknown := [name for name in fix if name not in names]:
-        raise ParameterError(
-            f"None of the families has a parameter {unknown[0]!r}. {suggest(unknown[0], names)}"
-        )
-    own = [{name: value for name, value in fix.items() if name in model.full_space.names} for model in models]
-    return [model.fix(**values) if values else given for given, model, values in zip(candidates, models, own)]
+def _with_values_fixed(candidate: Candidate, fix: Mapping[str, float]) -> Candidate:
+    model = model_of(candidate)
+    values = {name: value for name, value in fix.items() if name in model.full_space.names}
+    if not values:
+        return candidate
+    return model.fix(**values)
+
+
+def _all_with_values_fixed(candidates: list[Candidate], fix: Mapping[str, float]) -> list[Candidate]:
+    names = dict.fromkeys(name for candidate in candidates for name in model_of(candidate).full_space.names)
+    for name in fix:
+        if name not in names:
+            raise ParameterError(f"None of the families has a parameter {name!r}. {suggest(name, names)}")
+    return [_with_values_fixed(candidate, fix) for candidate in candidates]
+
+
+def _hannan_quinn(loglik: float, k: int, n: float) -> float:
+    """The criterion of Hannan and Quinn (1979). It is NaN unless its penalty, 2 k log log n, is positive."""
+    if n <= math.e:
+        return math.nan
+    return 2 * k * math.log(math.log(n)) - 2 * loglik
 
 
 def _criteria(best: Maximum) -> dict[str, float]:
     if best.fit is None:
         return dict.fromkeys(_CRITERIA, -2 * float(best.loglik))
-    n = float(best.fit.n)
-    # The penalty of Hannan and Quinn (1979) is none unless log log n is positive.
-    penalty = 2 * len(best.params) * math.log(math.log(n)) if n > math.e else math.nan
-    usual = {"aic": best.fit.aic, "aicc": best.fit.aicc, "bic": best.fit.bic}
-    return {**{key: float(value) for key, value in usual.items()}, "hqic": penalty - 2 * float(best.loglik)}
+    return {
+        "aic": float(best.fit.aic),
+        "aicc": float(best.fit.aicc),
+        "bic": float(best.fit.bic),
+        "hqic": _hannan_quinn(float(best.loglik), len(best.params), float(best.fit.n)),
+    }
 
 
 def _distances(best: Maximum, data: Any) -> dict[str, float]:
-    found = dict.fromkeys(DISTANCES, math.nan)
-    has_one_law = isinstance(best.model, Family) and not best.model._needs_covariates
-    if not (best.usable and has_one_law and isinstance(data, Sample) and has_edf(data)):
-        return found
-    found["ks"], found["ad"], found["cvm"] = map(
-        float, distances.edf_statistics(best.model, best.params, data)
+    """Each distance between the fitted law and the data. Those that do not apply are NaN."""
+    values, family = dict.fromkeys(DISTANCES, math.nan), best.model
+    if not best.usable or not isinstance(family, Family) or family._needs_covariates:
+        return values
+    if not isinstance(data, Sample) or not has_edf(data):
+        return values
+    values["ks"], values["ad"], values["cvm"] = map(
+        float, distances.edf_statistics(family, best.params, data)
     )
-    if "right" not in data.rows:
-        found["w_star"], found["a_star"] = distances.chen_balakrishnan(best.model, best.params, data)
-    return found
+    if is_complete(data):
+        values["w_star"], values["a_star"] = distances.chen_balakrishnan(family, best.params, data)
+    return values
 
 
 def _suitability(data: Any) -> str:
-    if not isinstance(data, Sample) or (has_edf(data) and "right" not in data.rows):
+    if not isinstance(data, Sample) or is_complete(data):
         return ""
     criteria = (
         "The log-likelihood, AIC, AICc, BIC and HQIC suit censored data, with n as the number of units."
@@ -164,21 +193,64 @@ def _suitability(data: Any) -> str:
     return f"{criteria} KS, AD and CvM need complete or right-censored data, and W* and A* complete data."
 
 
-def _row(best: Maximum, name: str, data: Any) -> Ranked:
-    numbers = {"loglik": float(best.loglik), **_criteria(best), **_distances(best, data)}
-    params, fixed = ({k: float(v) for k, v in values.items()} for values in (best.params, best.model.fixed))
-    return Ranked(
-        None,
-        name,
-        len(params),
-        delta=np.nan,
-        status=best.status,
-        message=best.message,
-        params=params,
-        fixed=fixed,
-        fit=best.fit,
-        **numbers,
-    )
+def _distinct_name(model: Parametric, models: list[Parametric]) -> str:
+    """Its name, with its parameters if another model has the same name."""
+    if sum(other.name == model.name for other in models) == 1:
+        return model.name
+    return repr(model)
+
+
+class _Entry(NamedTuple):
+    """A row of the comparison before it has its place."""
+
+    row: Ranked
+    is_usable: bool
+    value: float  # of the chosen criterion
+
+    @classmethod
+    def of(cls, best: Maximum, name: str, data: Any, criterion: str) -> "_Entry":
+        numbers = {"loglik": float(best.loglik), **_criteria(best), **_distances(best, data)}
+        row = Ranked(
+            rank=None,
+            family=name,
+            k=len(best.params),
+            delta=np.nan,
+            status=best.status,
+            message=best.message,
+            params={parameter: float(value) for parameter, value in best.params.items()},
+            fixed={parameter: float(value) for parameter, value in best.model.fixed.items()},
+            fit=best.fit,
+            **numbers,
+        )
+        return cls(row, bool(best.usable), numbers[criterion])
+
+    @property
+    def score(self) -> float:
+        """The criterion, with NaN as the worst value."""
+        if math.isnan(self.value):
+            return math.inf
+        return self.value
+
+
+def _placed(entry: _Entry, place: int, winning_score: float, criterion: str) -> Ranked:
+    row = replace(entry.row, delta=entry.value - winning_score)
+    if entry.is_usable and math.isfinite(entry.value):
+        return replace(row, rank=place)
+    if entry.is_usable:
+        message = f"There are too few units for {_CRITERION_NAMES[criterion]}: use AIC."
+        row = replace(row, status=Status.UNDEFINED, message=message)
+    elif row.delta < 0:
+        row = replace(row, message=f"{row.message} Its {criterion} is below the winner's.")
+    warn_unless_ok(row, f"{row.family} is not ranked")
+    return row
+
+
+def _ranking(entries: list[_Entry], criterion: str) -> tuple[Ranked, ...]:
+    entries = sorted(entries, key=lambda entry: (not entry.is_usable, entry.score))
+    winning_score = math.nan
+    if entries[0].is_usable:
+        winning_score = entries[0].score
+    return tuple(_placed(entry, place, winning_score, criterion) for place, entry in enumerate(entries, 1))
 
 
 def compare(
@@ -215,35 +287,15 @@ def compare(
     'ge'
     """
     criterion = one_of(criterion, _CRITERIA, "criterion")
-    families = [families] if families == "all" else families
+    if families == "all":
+        families = ["all"]
     if not isinstance(families, list | tuple) or not families:
         raise SpecificationError("Give a list of families and then the data: gx.compare([gx.GE, gx.EW], x).")
-    candidates = _with_all(list(families), data)
+    candidates = _with_all_expanded(list(families), data)
     data = common_data(candidates, data)
-    fits = [
-        maximum(candidate, data)
-        for candidate in each("compare", _with_fixed(candidates, fix or {}), "families")
-    ]
-    names = [fit.model.name for fit in fits]
-    rows = [
-        _row(fit, name if names.count(name) == 1 else repr(fit.model), data) for fit, name in zip(fits, names)
-    ]
-
-    score = lambda row: np.nan_to_num(getattr(row, criterion), nan=np.inf, posinf=np.inf)
-    order = sorted(zip(fits, rows), key=lambda pair: (not pair[0].usable, score(pair[1])))
-    least = float(score(order[0][1])) if order[0][0].usable else np.nan
-    ranking = []
-    for place, (fit, row) in enumerate(order, 1):
-        ranked = bool(fit.usable and np.isfinite(score(row)))
-        row = replace(row, rank=place if ranked else None, delta=getattr(row, criterion) - least)
-        if fit.usable and not ranked:
-            name = "AICc" if criterion == "aicc" else criterion.upper()
-            row = replace(
-                row, status=Status.UNDEFINED, message=f"There are too few units for {name}: use AIC."
-            )
-        elif row.delta < 0:
-            row = replace(row, message=f"{row.message} Its {criterion} is below the winner's.")
-        if not ranked:
-            warn_unless_ok(row, f"{row.family} is not ranked")
-        ranking.append(row)
-    return Comparison(tuple(ranking), criterion, _suitability(data))
+    if fix:
+        candidates = _all_with_values_fixed(candidates, fix)
+    maxima = [maximum(candidate, data) for candidate in each("compare", candidates, "families")]
+    models = [best.model for best in maxima]
+    entries = [_Entry.of(best, _distinct_name(best.model, models), data, criterion) for best in maxima]
+    return Comparison(_ranking(entries, criterion), criterion, _suitability(data))

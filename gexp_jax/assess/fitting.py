@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from gexp_jax import status
 from gexp_jax.data.batch import Batch
@@ -17,8 +18,9 @@ from gexp_jax.inference.frequentist.mle import quiet_mle
 from gexp_jax.inference.maximum.fit_result import Fit, require_fit
 from gexp_jax.model.binding import bind, loglik
 from gexp_jax.model.model import Model
-from gexp_jax.model.regression.regression_model import sample_for
-from gexp_jax.numerics.pytree import is_traced
+from gexp_jax.model.sample_for_model import sample_for
+from gexp_jax.numerics.arrays import Codes, Flags
+from gexp_jax.numerics.pytree import Numbers, is_traced
 from gexp_jax.status import Status, warn
 
 Candidate = Parametric | Fit | str
@@ -27,23 +29,35 @@ Candidate = Parametric | Fit | str
 class Maximum(NamedTuple):
     """The numbers of a fit. In a batch, each has one entry for each replicate."""
 
-    model: Any
-    params: Mapping[str, Any]
-    loglik: Any
-    code: Any
-    fit: Fit | None
+    model: Parametric
+    params: Mapping[str, Numbers]
+    loglik: Numbers
+    code: Codes
+    fit: Fit | None  # None if every parameter is fixed
 
     @property
     def status(self) -> Status:
         return list(Status)[int(self.code)]
 
     @property
-    def usable(self) -> Any:
+    def usable(self) -> Flags:
         return (self.code <= status.BOUNDARY) & np.isfinite(self.loglik)
 
     @property
     def message(self) -> str:
-        return self.status.message if self.fit is None else self.fit.message
+        if self.fit is None:
+            return self.status.message
+        return self.fit.message
+
+    @property
+    def all_params(self) -> dict[str, Any]:
+        """The fixed values and the estimates."""
+        return {**self.model.fixed, **self.params}
+
+
+def joined_sentences(*parts: str) -> str:
+    """One message from several, of which some may be empty."""
+    return " ".join(part for part in parts if part)
 
 
 def single_sample(data: Any, covariates: Sequence[str] = ()) -> Sample:
@@ -55,50 +69,69 @@ def single_sample(data: Any, covariates: Sequence[str] = ()) -> Sample:
 
 def model_of(candidate: Candidate) -> Parametric:
     """The family or model that a fit, or a name, stands for."""
+    if isinstance(candidate, Parametric):
+        return candidate
     if isinstance(candidate, Fit):
         return candidate.model
-    if not isinstance(candidate, Parametric | str):
-        raise SpecificationError(
-            f"Give a family such as gx.GE, or a fit, before the data; not {type(candidate).__name__}."
-        )
-    return find_family(candidate) if isinstance(candidate, str) else candidate
+    if isinstance(candidate, str):
+        return find_family(candidate)
+    raise SpecificationError(
+        f"Give a family such as gx.GE, or a fit, before the data; not {type(candidate).__name__}."
+    )
+
+
+def _have_equal_arrays(first: PyTree, second: PyTree) -> bool:
+    firsts, seconds = jax.tree.leaves(first), jax.tree.leaves(second)
+    return len(firsts) == len(seconds) and all(map(np.array_equal, firsts, seconds))
 
 
 def _is_fit_of(fit: Fit, data: Any) -> bool:
-    is_sample = isinstance(own := fit.likelihood.data, Sample)
-    both = (own.table(), single_sample(data).table()) if is_sample else (own, bind(fit.model, data)[0].data)
-    leaves = [jax.tree.leaves(d) for d in both]
-    return len(leaves[0]) == len(leaves[1]) and all(map(np.array_equal, *leaves))
+    fitted_data = fit.likelihood.data
+    if fit.likelihood.batched:
+        return False
+    if isinstance(fitted_data, Sample):
+        return _have_equal_arrays(fitted_data.table(), single_sample(data).table())
+    return _have_equal_arrays(fitted_data, bind(fit.model, data).likelihood.data)
+
+
+def _read_for_all(models: list[Parametric], data: Any) -> Any:
+    """One sample with the covariates of all the models. The arrays of a `Model` stay as they are."""
+    if isinstance(data, Batch | Sample):
+        return single_sample(data)
+    if any(isinstance(model, Model) for model in models):
+        return data
+    models = sorted(models, key=lambda model: -len(model._variables))
+    if models and models[0].hints.selector:  # it knows which column, or which key, names the groups
+        data = sample_for(models[0], data)
+    return single_sample(data, [name for model in models for name in model._variables])
 
 
 def common_data(candidates: list[Candidate], data: Any) -> Any:
     """The data given, or else those of the fits. Every fit must be of these data."""
-    fitted = [candidate for candidate in candidates if isinstance(candidate, Fit)]
-    if data is None and not fitted:
+    fits = [candidate for candidate in candidates if isinstance(candidate, Fit)]
+    if data is None and not fits:
         raise SpecificationError("Give the data after the families, or give fits in their place.")
-    for fit in fitted:
+    models = [model_of(candidate) for candidate in candidates]
+    if data is None:  # a fit keeps only the covariates that it reads
+        data = max(fits, key=lambda fit: len(fit.model._variables)).data
+    for fit in fits:
         require_fit(fit, "An assessment")
-    models = sorted(map(model_of, candidates), key=lambda model: -len(model._variables))
-    data = max(fitted, key=lambda fit: len(fit.model._variables)).data if data is None else data
-    if isinstance(data, Batch | Sample):
-        data = single_sample(data)
-    elif not any(isinstance(model, Model) for model in models):
-        variables = [name for model in models for name in model._variables]
-        data = single_sample(
-            sample_for(models[0], data) if models and models[0].hints.selector else data, variables
-        )
-    if not all(not fit.likelihood.batched and _is_fit_of(fit, data) for fit in fitted):
+    data = _read_for_all(models, data)
+    if not all(_is_fit_of(fit, data) for fit in fits):
         raise DataError("The fits are not all of the same data, so they cannot be compared: fit them anew.")
     return data
 
 
 def maximum(candidate: Candidate, data: Any) -> Maximum:
-    """Fits without a warning, since the assessment reports the status itself."""
+    """The maximum likelihood fit. There is no warning of its status, which the assessment reports itself."""
     model = model_of(candidate)._for_data(data)
     if not model.parameters:
         value = np.asarray(loglik(model, data, {}))[()]
         return Maximum(model, {}, value, np.where(np.isfinite(value), status.OK, status.UNDEFINED), None)
-    fit = candidate if isinstance(candidate, Fit) else quiet_mle(model, data)
+    if isinstance(candidate, Fit):
+        fit = candidate
+    else:
+        fit = quiet_mle(model, data)
     for remark in fit.remarks:
         warn(remark)
     return Maximum(model, fit.params, fit.loglik, np.asarray(fit.optimum.code), fit)

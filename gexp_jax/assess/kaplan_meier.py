@@ -13,6 +13,9 @@ from gexp_jax.inference.results import Tabular, check_level
 from gexp_jax.numerics.pytree import ArrayLike, Numbers
 from gexp_jax.status import Status, warn_unless_ok
 
+_ROUNDING = 1e-12
+"""The relative rounding error that is allowed for in a sum of weights, or in a product of their ratios."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KaplanMeier(Tabular):
@@ -42,13 +45,19 @@ class KaplanMeier(Tabular):
         """The estimate at any times; NaN after the last time, unless it has reached 0."""
         times = np.asarray(t, float)
         values = np.append(1.0, self.survival)[np.searchsorted(self.time, times, side="right")]
-        return np.where(np.isnan(times) | ((times > self.time[-1]) & (values > 0)), np.nan, values)[()]
+        is_unknown = np.isnan(times) | ((times > self.time[-1]) & (values > 0))
+        return np.where(is_unknown, np.nan, values)[()]
+
+    def _quantile(self, level: float) -> float:
+        reached = self.time[self.survival <= 1 - level + _ROUNDING]
+        if not reached.size:
+            return np.nan
+        return float(reached[0])
 
     @property
     def median(self) -> float:
         """The first time at which the curve is at most one half; NaN if it never is."""
-        reached = self.time[self.survival <= 0.5 + 1e-12]
-        return float(reached[0]) if reached.size else np.nan
+        return self._quantile(0.5)
 
     def _columns(self) -> dict[str, Any]:
         names = ("time", "at_risk", "failures", "censored", "survival", "stderr", "lower", "upper")
@@ -60,22 +69,35 @@ class KaplanMeier(Tabular):
 
 
 def product_limit(
-    failures: np.ndarray, leaving: np.ndarray, waiting: Any = 0
+    failures: np.ndarray, leaving: np.ndarray, waiting: np.ndarray | int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """The units at risk at each row, and the survival after it. Rows are in time order on the last axis.
 
-    `leaving` counts the failures too, and `waiting` the units that have yet to come under observation.
+    `leaving` counts the units that fail or are censored at a row, and `waiting` those that have yet to come
+    under observation.
     """
     at_risk = np.cumsum(leaving[..., ::-1], -1)[..., ::-1] - waiting
-    survivors = np.where(at_risk - failures > 1e-12 * at_risk, at_risk - failures, 0)
+    survivors = np.where(at_risk - failures > _ROUNDING * at_risk, at_risk - failures, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         return at_risk, np.cumprod(np.where(failures > 0, survivors / at_risk, 1), -1)
 
 
-def _total_from(values: np.ndarray, counts: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """For each time, the count of the values that are at least as late."""
-    order = np.argsort(values)
-    return np.append(np.cumsum(counts[order][::-1])[::-1], 0)[np.searchsorted(values[order], times)]
+def _yet_to_enter(entry: np.ndarray, counts: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """For each time, how many units enter then or later."""
+    order = np.argsort(entry)
+    return np.append(np.cumsum(counts[order][::-1])[::-1], 0)[np.searchsorted(entry[order], times)]
+
+
+def _errors_and_limits(
+    survival: np.ndarray, failures: np.ndarray, at_risk: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Greenwood's standard errors, and the lower and upper limits on the scale log(-log S)."""
+    z = NormalDist().inv_cdf((1 + level) / 2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        sd_of_log = np.sqrt(np.cumsum(np.where(failures > 0, failures / at_risk / (at_risk - failures), 0)))
+        sd_of_log[survival == 0] = np.nan
+        power = np.exp(np.where(sd_of_log == 0, 0, z * sd_of_log / -np.log(survival)))
+        return survival * sd_of_log, survival**power, survival ** (1 / power)
 
 
 def kaplan_meier(data: Any, *, level: float = 0.95) -> KaplanMeier:
@@ -101,28 +123,27 @@ def kaplan_meier(data: Any, *, level: float = 0.95) -> KaplanMeier:
     array([0.75 , 0.375])
     """
     sample = single_sample(data)
-    z = NormalDist().inv_cdf((1 + float(check_level(level))) / 2)
-    if not set(sample.rows) <= {"exact", "right"} or "cutoff" in sample.table():
+    level = float(check_level(level))
+    table = sample.table()
+    if not set(sample.rows) <= {"exact", "right"} or "cutoff" in table:
         raise DataError(
             f"Kaplan-Meier needs exact or right-censored times, and this sample has {sample.describe()}. "
             "gx.turnbull takes any sample. For grouped data, gx.goodness_of_fit compares the counts."
         )
-    table = sample.table()
-    exit_, count, failed = table["lower"], table["count"], table["upper"] < np.inf
+    last_seen, count, failed = table["lower"], table["count"], table["upper"] < np.inf
     # A unit that fails as it enters was at risk at that moment.
-    entry = np.where(failed, np.minimum(table["entry"], np.nextafter(exit_, 0)), table["entry"])
-    time, place = np.unique(exit_, return_inverse=True)
-    failures, censored = (np.bincount(place, count * which) for which in (failed, ~failed))
-    at_risk, survival = product_limit(failures, failures + censored, _total_from(entry, count, time))
+    entry = np.where(failed, np.minimum(table["entry"], np.nextafter(last_seen, 0)), table["entry"])
+    time, place = np.unique(last_seen, return_inverse=True)
+    failures, censored = np.bincount(place, count * failed), np.bincount(place, count * ~failed)
+    at_risk, survival = product_limit(failures, failures + censored, _yet_to_enter(entry, count, time))
+    stderr, lower, upper = _errors_and_limits(survival, failures, at_risk, level)
 
-    with np.errstate(divide="ignore", invalid="ignore"):
-        spread = np.sqrt(np.cumsum(np.where(failures > 0, failures / at_risk / (at_risk - failures), 0)))
-        spread[survival == 0] = np.nan
-        power = np.exp(np.where(spread == 0, 0, z * spread / -np.log(survival)))
-        bands = survival * spread, survival**power, survival ** (1 / power)
-
-    gap = empty_risk_set(table)
-    state, message = (Status.UNDEFINED, gap) if gap else (Status.OK, Status.OK.message)
-    curve = KaplanMeier(time, at_risk, failures, censored, survival, *bands, float(level), state, message)
+    status, message = Status.OK, Status.OK.message
+    problem = empty_risk_set(table)
+    if problem is not None:
+        status, message = Status.UNDEFINED, problem
+    curve = KaplanMeier(
+        time, at_risk, failures, censored, survival, stderr, lower, upper, level, status, message
+    )
     warn_unless_ok(curve, "kaplan_meier")
     return curve

@@ -1,4 +1,4 @@
-"""The chance that Kolmogorov's statistic exceeds a value, for a law that is known.
+"""The probability that Kolmogorov's statistic exceeds a value, for a law that is known.
 
 SciPy has both tails, but importing `scipy.stats` takes longer than all the fits of `gexp compare`.
 """
@@ -8,7 +8,9 @@ import math
 import numpy as np
 
 _MOST_UNITS = 2000
-_FAR_OUT = 4.0  # of n d². Beyond it, crossing both bounds has under 1e-10 of the chance of crossing one.
+"""For a larger sample the power of Durbin's matrix is slow, so SciPy is used."""
+_FAR_OUT = 4.0
+"""Beyond this n d², crossing both bounds has under 1e-10 of the probability of crossing one."""
 
 
 def _log_factorials(largest: int) -> np.ndarray:
@@ -16,7 +18,7 @@ def _log_factorials(largest: int) -> np.ndarray:
 
 
 def _one_sided_tail(d: float, n: int) -> float:
-    """Birnbaum and Tingey (1951)."""
+    """The formula of Birnbaum and Tingey (1951)."""
     j, logs = np.arange(n + 1), _log_factorials(n)
     j = j[d + j / n < 1]
     terms = logs[n] - logs[j] - logs[n - j] + (n - j) * np.log1p(-d - j / n) + (j - 1) * np.log(d + j / n)
@@ -39,18 +41,22 @@ def _two_sided_cdf(d: float, n: int) -> float:
 
 
 def exact_tail(d: float, n: int) -> float:
-    """In a sample of `n`."""
+    """The probability that the statistic of a sample of `n` exceeds `d`."""
     if n > _MOST_UNITS or not 0 < d < 1:
         from scipy.stats import kstwo
 
         return float(kstwo.sf(d, n))
-    if d >= 0.5 or n * d * d > _FAR_OUT:
+    crosses_one_bound_at_most = d >= 0.5 or n * d * d > _FAR_OUT
+    if crosses_one_bound_at_most:
         return 2 * _one_sided_tail(d, n)
     return min(max(1 - _two_sided_cdf(d, n), 0.0), 1.0)
 
 
 def limiting_tail(z: float) -> float:
-    """Of z = d √n, as n grows. Each of the two series converges within a few terms on its side of 1."""
+    """The limit of that probability as n grows, with z = d √n.
+
+    There are two series for it, and each converges within a few terms on its side of z = 1.
+    """
     k = np.arange(1, 8)
     if z < 1:
         return float(1 - math.sqrt(2 * math.pi) / z * np.exp(-(((2 * k - 1) * math.pi / z) ** 2) / 8).sum())

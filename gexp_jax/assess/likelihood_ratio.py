@@ -1,34 +1,36 @@
 """The likelihood-ratio test of a family against a larger one."""
 
-import itertools
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gexp_jax import status
 from gexp_jax.assess import resampling
-from gexp_jax.assess.fitting import Candidate, Maximum, common_data, maximum, single_sample
+from gexp_jax.assess.fitting import Candidate, Maximum, common_data, joined_sentences, maximum
+from gexp_jax.assess.nesting import parameters_at_an_edge
 from gexp_jax.data.batch import Batch
 from gexp_jax.errors import SpecificationError
+from gexp_jax.families.family import Family
+from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.results import Tabular
-from gexp_jax.model.binding import loglik
 from gexp_jax.model.regression.regression_model import Regression
 from gexp_jax.numerics.arguments import whole_number
-from gexp_jax.numerics.constraints import Constraint
 from gexp_jax.numerics.pytree import Seed
 from gexp_jax.status import Status, warn_unless_ok
 
 _ROUNDING = 1e-8
+"""A statistic below this is 0. At an edge that is an outcome with positive probability."""
 _FIT_TOLERANCE = 1e-4
+"""A statistic further below 0 than this shows that the larger model's fit missed its maximum."""
 
 
 @dataclass(frozen=True, repr=False)
 class LikelihoodRatioTest(Tabular):
-    """Twice the gain in log-likelihood, with `df` more parameters, `boundary` of them tested at an edge.
+    """The `statistic` is twice the gain in log-likelihood from `df` more parameters.
 
-    `p_value` is asymptotic, with the boundary correction. `used` and `failed` count bootstrap replicates.
+    The null holds `boundary` of those at an edge of their range. `p_value` is asymptotic, and allows for
+    that. `used` and `failed` count the replicates of the bootstrap.
     """
 
     null: str
@@ -47,89 +49,99 @@ class LikelihoodRatioTest(Tabular):
         return {key: [value] for key, value in asdict(self).items() if key != "message"}
 
     def __repr__(self) -> str:
-        numbers = ("statistic", "df", "boundary", "p_value", "p_bootstrap")
-        shown = ", ".join(
-            f"{key}={value:.6g}" for key in numbers if (value := getattr(self, key)) is not None
-        )
+        numbers = {
+            key: getattr(self, key) for key in ("statistic", "df", "boundary", "p_value", "p_bootstrap")
+        }
+        shown = ", ".join(f"{key}={value:.6g}" for key, value in numbers.items() if value is not None)
         return f"LikelihoodRatioTest({self.null} within {self.alternative}: {shown}, status={self.status!r})"
 
 
-def _as_regression(null: Maximum, larger: Regression, data: Any) -> dict[str, float]:
-    """The coefficients at which the larger model gives every unit the null's parameters, if any do."""
-    sample, known = single_sample(data), {**null.model.fixed, **null.params}
-    found: dict[str, float] = {}
-    matrices, model = larger._design_for(sample).matrices, null.model
-    own = (
-        dict(zip(dict(model.coefficients()), model._design_for(sample).matrices))
-        if isinstance(model, Regression)
-        else {}
-    )
-    for (name, names), matrix in zip(larger.coefficients(), matrices):
-        if name in own:
-            predictor = own[name] @ [known[coefficient] for coefficient in dict(model.coefficients())[name]]
-        else:
-            predictor = np.full(
-                len(matrix),
-                larger.definition.space[name].unconstrain(np.float64(known[name])) if name in known else 0.0,
-            )
-        predictor = predictor - matrix @ [larger.fixed.get(coefficient, 0.0) for coefficient in names]
-        is_free = np.array([coefficient not in larger.fixed for coefficient in names])
-        # Small columns must not be lost beside large ones.
-        sizes = np.linalg.norm(matrix[:, is_free], axis=0)
-        solution = np.linalg.lstsq(matrix[:, is_free] / sizes, predictor)[0] / sizes
-        found |= dict(zip(itertools.compress(names, is_free), solution))
-    return found
-
-
-def _neutral_values(constraint: Constraint) -> list[float]:
-    """The values at which a parameter commonly drops out of a model, the likeliest first."""
-    usual = [0.0] if constraint.is_real else [1.0, 0.0]
-    candidates = dict.fromkeys([constraint.lower, *usual, constraint.upper])
-    return [value for value in candidates if constraint.contains(value)]
-
-
-def _nested_point(null: Maximum, larger: Any, data: Any, known: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The parameters at which the larger model is the fitted null, if there are any."""
-    space = larger.space
-    if not all(constraint.contains(known[name]) for name, constraint in space.items() if name in known):
-        return None
-    choices = [[known[name]] if name in known else _neutral_values(c) for name, c in space.items()]
-    for values in itertools.product(*choices):
-        point = dict(zip(space.names, values))
-        if np.isclose(loglik(larger, data, point), null.loglik, rtol=1e-9, atol=1e-7, equal_nan=True):
-            return point
-    return None
-
-
-def _edges_tested(null: Maximum, larger: Any, data: Any) -> int:
-    """How many parameters the null holds at an edge, once it is seen to be a case of the larger model."""
-    known = {**null.model.fixed, **null.params}
-    free = set(null.params)
-    if isinstance(larger, Regression):
-        known |= _as_regression(null, larger, data)
-        free = {name for name in free if name.partition("[")[0] not in dict(larger.formulas)}
-    point = _nested_point(null, larger, data, known) if free <= set(larger.space.names) else None
-    if point is None:
-        raise SpecificationError(
-            f"{null.model} does not appear to be a special case of {larger}. Rank them with gx.compare; or, "
-            "if it is one, give boundary=, the number of parameters that it holds at an edge of their range."
-        )
-    return sum(point[name] in c.ends for name, c in larger.space.items() if name not in null.params)
-
-
-def _statistic(null: Maximum, larger: Maximum) -> Any:
-    """NaN unless both log-likelihoods are at their suprema, whether or not a parameter runs away."""
+def _statistic(null: Maximum, larger: Maximum) -> np.ndarray:
+    """It is NaN unless both log-likelihoods are at their suprema, whether or not a parameter runs away."""
     gain = 2 * (larger.loglik - null.loglik)
-    found = (np.maximum(null.code, larger.code) <= status.NO_FINITE_MAXIMUM) & (gain > -_FIT_TOLERANCE)
-    return np.where(found, np.where(gain > _ROUNDING, gain, 0.0), np.nan)
+    at_suprema = (np.maximum(null.code, larger.code) <= status.NO_FINITE_MAXIMUM) & (gain > -_FIT_TOLERANCE)
+    return np.where(at_suprema, np.where(gain > _ROUNDING, gain, 0.0), np.nan)
+
+
+def _chi_square_tail(statistic: float, df: int) -> float:
+    from scipy.special import chdtrc
+
+    if df == 0:  # all its mass is at 0
+        return float(statistic == 0)
+    return float(chdtrc(df, statistic))
 
 
 def _asymptotic_p(statistic: float, df: int, boundary: int) -> float:
-    """At an edge, an even mixture of chi-squares with df - 1 and df degrees (Self and Liang, 1987)."""
-    from scipy.special import chdtrc
+    """At an edge the law is an even mixture of chi-squares with df - 1 and df (Self and Liang, 1987)."""
+    if boundary == 0:
+        return _chi_square_tail(statistic, df)
+    return (_chi_square_tail(statistic, df - 1) + _chi_square_tail(statistic, df)) / 2
 
-    tail = lambda degrees: float(chdtrc(degrees, statistic)) if degrees else float(statistic == 0)
-    return (tail(df - 1) + tail(df)) / 2 if boundary else tail(df)
+
+def _status_and_message(null: Maximum, larger: Maximum, statistic: float) -> tuple[Status, str]:
+    unusable = [best for best in (null, larger) if not best.usable]
+    if unusable:
+        worst = max(unusable, key=lambda best: int(best.code))
+        reasons = [f"{best.model.name}: {best.message}" for best in unusable]
+        return worst.status, joined_sentences(*reasons, "No chi-square law applies.")
+    if np.isnan(statistic):
+        return Status.NOT_CONVERGED, "The larger model fits worse: it is not nested, or its fit failed."
+    if null.status == Status.BOUNDARY:
+        return Status.BOUNDARY, "The null's own fit is on an edge, so p_value is rough: give key=."
+    return Status.OK, ""
+
+
+def _asymptotic_test(null: Maximum, larger: Maximum, df: int, boundary: int) -> LikelihoodRatioTest:
+    statistic = float(_statistic(null, larger))
+    state, message = _status_and_message(null, larger, statistic)
+    if boundary > 1:
+        note = "With several parameters at an edge, p_value is an upper bound: give key= for a bootstrap."
+        message = joined_sentences(message, note)
+    p_value = np.nan
+    if null.usable and larger.usable:
+        p_value = _asymptotic_p(statistic, df, boundary)
+    return LikelihoodRatioTest(
+        null=repr(null.model),
+        alternative=repr(larger.model),
+        statistic=statistic,
+        df=df,
+        boundary=boundary,
+        p_value=p_value,
+        p_bootstrap=None,
+        used=0,
+        failed=0,
+        status=state,
+        message=message,
+    )
+
+
+def _with_bootstrap(
+    test: LikelihoodRatioTest, null: Maximum, larger: Parametric, data: Any, key: Seed, replicates: int
+) -> LikelihoodRatioTest:
+    """Simulates from the fitted null, and fits both models to each replicate."""
+    if not isinstance(larger, Regression) and not larger._variables:
+        null.model.lifetime_law("The bootstrap that key= asks for")
+    if not null.usable or np.isnan(test.statistic):
+        return test
+
+    def statistics(batch: Batch) -> np.ndarray:
+        return _statistic(maximum(null.model, batch), maximum(larger, batch))[None]
+
+    units_differ = isinstance(larger, Regression) or larger._needs_covariates
+    if isinstance(null.model, Family) and not units_differ:
+        batches = resampling.simulations(null.model, null.params, data, key, replicates)
+    else:
+        batches = resampling.simulations_of_units(null.model, null.params, data, key, replicates)
+    bootstrap = resampling.bootstrap(statistics, np.array([test.statistic]), batches)
+    if bootstrap.is_doubtful:
+        test = replace(test, status=Status.NOT_CONVERGED)
+    return replace(
+        test,
+        p_bootstrap=float(bootstrap.p_values[0]),
+        used=bootstrap.used,
+        failed=bootstrap.failed,
+        message=joined_sentences(test.message, bootstrap.note),
+    )
 
 
 def likelihood_ratio_test(
@@ -171,57 +183,22 @@ def likelihood_ratio_test(
     1 True
     """
     data = common_data([null, alternative], data)
-    small, large = maximum(null, data), maximum(alternative, data)
-    if (df := len(large.params) - len(small.params)) < 1:
+    smaller, larger = maximum(null, data), maximum(alternative, data)
+    df = len(larger.params) - len(smaller.params)
+    if df < 1:
         raise SpecificationError(
-            f"The null, {small.model}, must have fewer free parameters than the alternative, {large.model}. "
-            "Exchange them, or rank them with gx.compare."
+            f"The null, {smaller.model}, must have fewer free parameters than the alternative, "
+            f"{larger.model}. Exchange them, or rank them with gx.compare."
         )
-    edges = (
-        _edges_tested(small, large.model, data) if boundary is None else whole_number(boundary, "boundary", 0)
-    )
-    if edges > df:
-        raise SpecificationError(f"boundary={edges} exceeds the {df} parameters tested: give at most {df}.")
-
-    statistic = float(_statistic(small, large))
-    state, notes = Status.OK, []
-    if troubled := [fit for fit in (small, large) if not fit.usable]:
-        state = max((fit.status for fit in troubled), key=lambda s: s.code)
-        notes = [f"{fit.model.name}: {fit.message}" for fit in troubled] + ["No chi-square law applies."]
-    elif np.isnan(statistic):
-        state, notes = (
-            Status.NOT_CONVERGED,
-            ["The larger model fits worse: it is not nested, or its fit failed."],
+    if boundary is None:
+        boundary = parameters_at_an_edge(smaller, larger.model, data)
+    boundary = whole_number(boundary, "boundary", 0)
+    if boundary > df:
+        raise SpecificationError(
+            f"boundary={boundary} exceeds the {df} parameters tested: give at most {df}."
         )
-    elif small.status == Status.BOUNDARY:
-        state, notes = small.status, ["The null's own fit is on an edge, so p_value is rough: give key=."]
-    if edges > 1:
-        notes.append(
-            "With several parameters at an edge, p_value is an upper bound: give key= for a bootstrap."
-        )
-    p_value = np.nan if troubled else _asymptotic_p(statistic, df, edges)
-
-    p_bootstrap, used, failed = None, 0, 0
-    if key is not None and not isinstance(large.model, Regression) and not large.model._variables:
-        small.model.lifetime_law("The bootstrap that key= asks for")
-    if key is not None and small.usable and not np.isnan(statistic):
-
-        def replicated(batch: Batch) -> np.ndarray:
-            return _statistic(maximum(small.model, batch), maximum(large.model, batch))[None]
-
-        simulate = (
-            resampling.simulations_of_units
-            if isinstance(large.model, Regression) or large.model._needs_covariates
-            else resampling.simulations
-        )
-        batches = simulate(small.model, small.params, data, key, replicates)
-        result = resampling.bootstrap(replicated, np.array([statistic]), batches)
-        p_bootstrap, used, failed = float(result.p_values[0]), result.used, result.failed
-        state = Status.NOT_CONVERGED if result.is_doubtful else state
-        notes.append(result.note)
-    names, message = (repr(small.model), repr(large.model)), " ".join(notes).strip()
-    test = LikelihoodRatioTest(
-        *names, statistic, df, edges, p_value, p_bootstrap, used, failed, state, message
-    )
+    test = _asymptotic_test(smaller, larger, df, boundary)
+    if key is not None:
+        test = _with_bootstrap(test, smaller, larger.model, data, key, replicates)
     warn_unless_ok(test, "likelihood_ratio_test")
     return test

@@ -10,11 +10,13 @@ def _first_gap(entry: np.ndarray, leaving: np.ndarray) -> float | None:
     order = np.argsort(entry)
     watched_until = np.maximum.accumulate(leaving[order])[:-1]
     gaps = watched_until[entry[order][1:] > watched_until]
-    return float(gaps[0]) if gaps.size else None
+    if not gaps.size:
+        return None
+    return float(gaps[0])
 
 
-def empty_risk_set(table: Mapping[str, np.ndarray]) -> str:
-    """What to tell the user about a sample's table; empty if it has no such time."""
+def empty_risk_set(table: Mapping[str, np.ndarray]) -> str | None:
+    """A message about the first such time in a sample's table, or None if there is none."""
     lower, upper = table["lower"], table["upper"]
     gap = _first_gap(table["entry"], np.where(upper < np.inf, upper, lower))
     if gap is not None:
@@ -29,4 +31,4 @@ def empty_risk_set(table: Mapping[str, np.ndarray]) -> str:
             f"No unit that failed before time {-gap:g} had a cutoff that late, so the data do not say how "
             "the mass is shared between the two sides. Keep only the units on one side, or fit a family."
         )
-    return ""
+    return None

@@ -1,9 +1,9 @@
 """Several methods on one data set, side by side."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from gexp_jax.model.density import bind_prior
 from gexp_jax.model.losses import VARIANCE, Loss, as_loss
 from gexp_jax.model.priors.specs import PriorLike
 from gexp_jax.model.targets.from_text import as_target
-from gexp_jax.model.targets.target import Target
+from gexp_jax.model.targets.target import Target, TargetLike
 from gexp_jax.numerics.arguments import one_of
 from gexp_jax.progress import task
 from gexp_jax.status import Status, silencing
@@ -31,46 +31,111 @@ class Analysis(NamedTuple):
     fit: Fit
     results: Mapping[str, Any]
     estimates: Sequence[Estimate]
-    prior: str | None
+    prior: str | None  # its label, if a method is Bayesian
 
     @property
     def warnings(self) -> list[str]:
         """One message for each result or estimate that is not `ok`, without repeats."""
-        results = {
-            "mle": self.fit,
-            **{n: r for n, r in self.results.items() if hasattr(r, "status") and r is not self.fit},
-        }
-        messages = [f"{name}: {r.status}. {r.message}" for name, r in results.items() if r.status != "ok"]
-        doubted = {
-            name: r for name, r in results.items() if r.status == "ok" and r.message != Status.OK.message
-        }
-        messages += [f"{name}: {result.message}" for name, result in doubted.items()]
+        results = {"mle": self.fit}
+        for name, result in self.results.items():
+            if hasattr(result, "status") and result is not self.fit:
+                results[name] = result
+        failures, doubts = [], []
+        for name, result in results.items():
+            if result.status != "ok":
+                failures.append(f"{name}: {result.status}. {result.message}")
+            elif result.message != Status.OK.message:
+                doubts.append(f"{name}: {result.message}")
+        messages = [*failures, *doubts]
         for estimate in self.estimates:
-            if estimate.status not in ("ok", results.get(estimate.method, self.fit).status):
+            already_reported = results.get(estimate.method, self.fit).status
+            if estimate.status not in ("ok", already_reported):
                 name = ", ".join(filter(None, (estimate.method, estimate.target, estimate.loss)))
                 messages.append(f"{name}: {estimate.status}. {estimate.message}")
         return messages
 
 
 def with_interval(estimate: Estimate, interval: Estimate) -> Estimate:
-    return replace(estimate, lower=interval.lower, upper=interval.upper) if interval.usable else estimate
+    if not interval.usable:
+        return estimate
+    return replace(estimate, lower=interval.lower, upper=interval.upper)
+
+
+def _has_quick_variance(posterior: Posterior, target: Target) -> bool:
+    """To expand the square of an integral would double the wait for a command."""
+    return not isinstance(posterior, Approximation) or target.effort(posterior.model) == 1
 
 
 def with_spreads(posterior: Posterior, targets: Sequence[Target], losses: Sequence[Loss]) -> list[Estimate]:
-    """Each estimate with the posterior s.d. as its `stderr`."""
-    # To expand the square of an integral would double the wait for a command.
-    quick = [t for t in targets if not isinstance(posterior, Approximation) or t.effort(posterior.model) == 1]
-    found = posterior.estimates([*itertools.product(targets, losses), *((t, VARIANCE) for t in quick)])
-    spreads = {e.target: np.sqrt(e.value) for e in found[-len(quick) :] if e.usable}
-    return [replace(e, stderr=spreads.get(e.target, np.nan)) for e in found[: -len(quick)]]
+    """The estimate of each target under each loss, with the posterior s.d. as its `stderr`."""
+    pairs = list(itertools.product(targets, losses))
+    variance_pairs = [(target, VARIANCE) for target in targets if _has_quick_variance(posterior, target)]
+    computed = posterior.estimates([*pairs, *variance_pairs])
+    estimates, variances = computed[: len(pairs)], computed[len(pairs) :]
+    spreads = {variance.target: np.sqrt(variance.value) for variance in variances if variance.usable}
+    return [replace(estimate, stderr=spreads.get(estimate.target, np.nan)) for estimate in estimates]
 
 
 def options_of(method: Method, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that a method takes. An option such as "bootstrap.kind" is for that method alone."""
-    own = {
-        name.removeprefix(f"{method.name}."): value for name, value in options.items() if value is not None
+    """The options that a method takes. One such as "bootstrap.kind" is for that method alone."""
+    taken = {}
+    for key, value in options.items():
+        name = key.removeprefix(f"{method.name}.")
+        if value is not None and name in (*method.arguments, *method.options):
+            taken[name] = value
+    return taken
+
+
+def _fit_among(results: Mapping[str, Any]) -> Fit | None:
+    """The maximum likelihood fit, if one of these methods has made it on its way."""
+    for name, result in results.items():
+        fit_in = METHODS[name].fit_in
+        if fit_in is not None:
+            return fit_in(result)
+    return None
+
+
+def _run(
+    methods: Sequence[Method],
+    model: Parametric,
+    data: Any,
+    options: Mapping[str, Any],
+    advance: Callable[[], Any],
+) -> tuple[Fit, dict[str, Any]]:
+    """The maximum likelihood fit, which is made only once, and each method's result."""
+    results: dict[str, Any] = {}
+    for method in methods:
+        if method is not MLE and not method.takes_fit:
+            with task(method.name):
+                results[method.name] = method(model, data, **options_of(method, options))
+        advance()
+    fit = _fit_among(results)
+    if fit is None:
+        fit = mle(model, data, **options_of(MLE, options))
+    results[MLE.name] = fit
+    for method in methods:
+        if method.takes_fit:
+            results[method.name] = method(model, data, fit, **options_of(method, options))
+    return fit, {method.name: results[method.name] for method in methods}
+
+
+def _bayes_estimates(
+    posterior: Posterior,
+    targets: Mapping[str, Target],
+    losses: Sequence[Loss],
+    level: float,
+    interval: Literal["equal_tailed", "hpd"] | None,
+) -> list[Estimate]:
+    """For the targets, and for any parameter that the prior has added."""
+    specs: dict[str, TargetLike] = {
+        **targets,
+        **{name: name for name in posterior.parameters if name not in targets},
     }
-    return {name: value for name, value in own.items() if name in (*method.arguments, *method.options)}
+    estimates = with_spreads(posterior, list(map(posterior._target, specs.values())), losses)
+    if interval is None:
+        return estimates
+    intervals = {label: posterior.interval(spec, level, kind=interval) for label, spec in specs.items()}
+    return [with_interval(estimate, intervals[estimate.target]) for estimate in estimates]
 
 
 def analyse(
@@ -87,48 +152,37 @@ def analyse(
     options: Mapping[str, Any],
 ) -> Analysis:
     """Runs each method for the parameters and `targets`, with those of the `options` that it takes."""
-    chosen = [METHODS[one_of(name, METHODS, "method")] for name in methods]
-    kind = None if interval is None else one_of(interval, ("equal_tailed", "hpd"), "interval")
+    chosen = [METHODS[name] for name in dict.fromkeys(one_of(name, METHODS, "method") for name in methods)]
+    interval_kind = None
+    if interval is not None:
+        interval_kind = one_of(interval, ("equal_tailed", "hpd"), "interval")
     check_level(level)
-    family = family._current()._for_data(data)
-    fitted_prior = bind_prior(family, data, prior)[0].prior
-    wanted: dict[str, Target] = {
-        t.label: t for t in (as_target(spec, family) for spec in (*family.parameters, *targets))
-    }
-    scored = {loss.label: loss for loss in map(as_loss, losses or ["squared"])}
+    model = family._current()._for_data(data)
+    density, _ = bind_prior(model, data, prior)  # a fault in the prior shows before anything is fitted
+    parsed = [as_target(spec, model) for spec in (*model.parameters, *targets)]
+    by_label = {target.label: target for target in parsed}
+    if not losses:
+        losses = ["squared"]
+    distinct_losses = list({loss.label: loss for loss in map(as_loss, losses)}.values())
+    options = {"prior": prior, "key": seed, **options}
 
-    arguments = {"prior": prior, "key": seed, **options}
-    results: dict[str, Any] = {}
-    own = lambda method: options_of(method, arguments)
+    estimates: list[Estimate] = []
     with (
         silencing(),
         silencing(AccuracyWarning, "posterior of"),
         task("fit", 2 * len(chosen), "steps") as work,
     ):
+        fit, results = _run(chosen, model, data, options, work.advance)
         for method in chosen:
-            if method is not MLE and not method.takes_fit:
-                with task(method.name):
-                    results[method.name] = method(family, data, **own(method))
             work.advance()
-        held = (METHODS[name].fit_in(result) for name, result in results.items() if METHODS[name].fit_in)  # type: ignore[misc]
-        fit = next(held, None) or mle(family, data, **own(MLE))
-        for method in (method for method in chosen if method.takes_fit):
-            results[method.name] = method(family, data, fit, **own(method))
-        results = {method.name: results.get(method.name, fit) for method in chosen}
-
-        estimates: list[Estimate] = []
-        for method, result in zip(chosen, results.values()):
-            work.advance()
-            if not method.bayesian:
-                found = method.estimates(result, list(wanted.values()), level, own(method))
-                estimates += [replace(estimate, method=method.name) for estimate in found]
-                continue
-            asked = {**wanted, **{n: n for n in result.parameters if n not in wanted}}
-            found = with_spreads(result, list(map(result._target, asked.values())), list(scored.values()))
-            if kind:
-                ends = {label: result.interval(target, level, kind=kind) for label, target in asked.items()}
-                found = [with_interval(estimate, ends[estimate.target]) for estimate in found]
-            estimates += found
-    return Analysis(
-        fit, results, estimates, fitted_prior.label if any(method.bayesian for method in chosen) else None
-    )
+            result = results[method.name]
+            if method.bayesian:
+                estimates += _bayes_estimates(result, by_label, distinct_losses, level, interval_kind)
+            else:
+                classical = method.estimates(
+                    result, list(by_label.values()), level, options_of(method, options)
+                )
+                estimates += [replace(estimate, method=method.name) for estimate in classical]
+    if not any(method.bayesian for method in chosen):
+        return Analysis(fit, results, estimates, None)
+    return Analysis(fit, results, estimates, density.prior.label)

@@ -3,22 +3,37 @@
 import html
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from numpy.typing import NDArray
 
+from gexp_jax.families.parametric import Parametric
+from gexp_jax.model.targets.target import Target
 from gexp_jax.numerics.arguments import PROBABILITY, number_in
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.blocks import block_size, map_blocks
-from gexp_jax.numerics.pytree import Array, Aside, Numbers, OptionalNumbers, is_traced, pytree, show, static
+from gexp_jax.numerics.pytree import (
+    ArrayLike,
+    Aside,
+    Numbers,
+    OptionalNumbers,
+    is_traced,
+    pytree,
+    show,
+    static,
+)
 from gexp_jax.status import BOUNDARY, Status, StatusArray, from_code
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FEW_SUMMARIES = 10_000
-"""Up to this many closed forms, one for each replicate and target, run quickly even if not optimised."""
+"""Up to this many closed forms, counting each replicate and target, run quickly without being optimised."""
+
+Result = TypeVar("Result")
 
 
 class Tabular:
@@ -35,8 +50,10 @@ class Tabular:
 
     def _repr_html_(self) -> str:
         table = self.to_frame().to_html(index=False, max_rows=40, na_rep="", float_format="{:.6g}".format)
-        # A one-line repr names the model, the prior and the status, which the table leaves out.
-        lines = [text for text in [repr(self)] if "\n" not in text]
+        lines = []
+        summary = repr(self)
+        if "\n" not in summary:  # it names the model, the prior and the status, which the table leaves out
+            lines.append(summary)
         if getattr(self, "status", None) is not Status.OK:
             lines.append(getattr(self, "message", ""))
         return "".join(f"<p>{html.escape(line)}</p>" for line in lines if line) + str(table)
@@ -44,7 +61,9 @@ class Tabular:
 
 @pytree
 class Estimate(Tabular):
-    """One estimate, or one for each replicate of a batch and each time of a curve, or row of a frame.
+    """The estimate of one target.
+
+    It holds arrays if there are several samples in a batch, times on a curve, or rows of covariates.
 
     `value` is NaN where the quantity has no meaning, and `unchecked` is what the formula gave regardless.
     A mean or a quantile that is infinite at the maximum has the value inf and the status `undefined`.
@@ -72,8 +91,8 @@ class Estimate(Tabular):
     at: OptionalNumbers = None
     _covariates: Aside = static(default=Aside({}))  # of each value, if the target was given a table of units
 
-    def _along(self, target: Any, model: Any) -> "Estimate":
-        """With the times and the covariates that its values belong to."""
+    def _along(self, target: Target, model: Parametric) -> "Estimate":
+        """The estimate with the times and the covariates that its values belong to."""
         return replace(self, at=target.curve, _covariates=Aside(target._covariates_along(model)))
 
     @property
@@ -83,36 +102,46 @@ class Estimate(Tabular):
     @property
     def usable(self) -> NDArray[np.bool_]:
         """Whether the value may be used: the status is `ok`, or it is a valid estimate on the boundary."""
-        return (self.code <= BOUNDARY) & (self.value == self.value)
+        is_number = self.value == self.value  # false for NaN, in NumPy and under jit alike
+        return (self.code <= BOUNDARY) & is_number
 
     @property
     def message(self) -> str:
         """What the status means here, and what to try."""
         status = self.status
-        if not is_traced(self.value) and np.any(self.value == np.inf):
-            return self.note if isinstance(status, Status) else f"{status!r} {self.note}"
-        return f"{self.note} {status.message}".strip() if isinstance(status, Status) else repr(status)
+        is_infinite = not is_traced(self.value) and np.any(self.value == np.inf)  # the note then says why
+        if isinstance(status, Status) and is_infinite:
+            return self.note
+        if isinstance(status, Status):
+            return f"{self.note} {status.message}".strip()
+        if is_infinite:
+            return f"{status!r} {self.note}"
+        return repr(status)
 
     def _columns(self) -> dict[str, Any]:
         columns = tidy([self])
         for name, values in self._covariates.value.items():
-            columns[f"given {name}" if name in columns else name] = np.resize(values, np.size(self.value))
+            heading = name
+            if heading in columns:
+                heading = f"given {name}"
+            columns[heading] = np.resize(values, np.size(self.value))
         return columns
 
     def __repr__(self) -> str:
         name = ", ".join(part for part in (self.target, self.method, self.loss) if part)
         numbers = {"value": self.value, "stderr": self.stderr, "lower": self.lower, "upper": self.upper}
         shown = [f"{key}={show(value)}" for key, value in numbers.items() if value is not None]
-        shown += [] if self.error is None else [f"error={show(self.error, 2)}"]
+        if self.error is not None:
+            shown.append(f"error={show(self.error, 2)}")
         return f"Estimate({name}: {', '.join(shown)}, status={self.status!r})"
 
 
 def tidy(estimates: Sequence[Estimate]) -> dict[str, Any]:
     """Columns with a row for each estimate, and for each of its replicates or times."""
     size = np.size(estimates[0].value)
-    columns: dict[str, Any] = (
-        {"index": np.tile(np.arange(size), len(estimates))} if np.ndim(estimates[0].value) else {}
-    )
+    columns: dict[str, Any] = {}
+    if np.ndim(estimates[0].value):
+        columns["index"] = np.tile(np.arange(size), len(estimates))
     for key in ("method", "target", "at", "loss", "value", "stderr", "lower", "upper", "error", "status"):
         values = [getattr(estimate, key) for estimate in estimates]
         if all(value is not None for value in values):
@@ -120,30 +149,38 @@ def tidy(estimates: Sequence[Estimate]) -> dict[str, Any]:
     return columns
 
 
-def check_level(level: Array) -> Array:
-    """A confidence or credible level."""
+def check_level(level: ArrayLike) -> Array:
+    """A confidence or credible level, checked."""
     return number_in(level, "level", PROBABILITY)
 
 
 def over_replicates(
-    function: Callable[..., Any], objective: Any, state: Any, shared: Any, *, axes: int, cost: int
-) -> Any:
-    """`function(objective, state, shared)` for a single data set, over the `axes` leading axes of `state`.
+    function: Callable[..., Result], objective: Any, state: PyTree, shared: PyTree, *, axes: int, cost: int
+) -> Result:
+    """Applies `function(objective, state, shared)`, which is written for a single data set, to every one.
 
-    The last of those axes is a batch's own. Any before it come from the caller's `vmap`, and then the
-    objective has them too. `cost` is how many numbers one replicate works on.
+    `objective` is a `Likelihood` or a `Density`. The replicates are on the `axes` leading axes of `state`,
+    and `shared` is the same for all of them. In a batch, the last of those axes is the batch's own. Any
+    others come from the caller's `vmap`, and then the objective has them too. `cost` is how many numbers one
+    replicate works on, which sets how many replicates are taken at once.
     """
-    if axes > objective.batched:
-        inner = lambda one, its_state: over_replicates(
-            function, one, its_state, shared, axes=axes - 1, cost=cost
-        )
-        return jax.vmap(inner)(objective, state)
+
+    def with_one_axis_fewer(objective: Any, state: PyTree) -> Result:
+        return over_replicates(function, objective, state, shared, axes=axes - 1, cost=cost)
+
+    def of_replicate(data_and_state: tuple[PyTree, PyTree]) -> Result:
+        data, state = data_and_state
+        return function(objective.with_data(data, batched=False), state, shared)
+
+    if axes > int(objective.batched):
+        return jax.vmap(with_one_axis_fewer)(objective, state)
     if not objective.batched:
         return function(objective, state, shared)
-    single = lambda part: function(objective.with_data(part[0], batched=False), part[1], shared)
-    return map_blocks(jax.vmap(single), (objective.data, state), block_size(cost))
+    return map_blocks(jax.vmap(of_replicate), (objective.data, state), block_size(cost))
 
 
-def over_curve(function: Callable[[Any], Any], target: Any) -> Any:
+def over_curve(function: Callable[[Target], Result], target: Target) -> Result:
     """`function(target)`, mapped over the target's times or units if it has several."""
-    return jax.lax.map(function, target) if target.shape else function(target)
+    if not target.shape:
+        return function(target)
+    return jax.lax.map(function, target)

@@ -3,15 +3,24 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from statistics import NormalDist
 from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from gexp_jax import status
 from gexp_jax.data.schemes.scheme import Scheme
 from gexp_jax.errors import SpecificationError
+from gexp_jax.families.support import Ends
+from gexp_jax.inference.frequentist.bootstrap_intervals import (
+    basic_interval,
+    bca_interval,
+    mean_of_usable,
+    percentile_interval,
+    sd_of_usable,
+    studentised_interval,
+)
 from gexp_jax.inference.frequentist.resamples import check_resampling, resampled, simulated
 from gexp_jax.inference.maximum.fit_result import Fit, require_fit
 from gexp_jax.inference.maximum.optimum import data_edges
@@ -20,48 +29,36 @@ from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.targets.from_text import as_target
 from gexp_jax.model.targets.target import Target, TargetLike
 from gexp_jax.numerics.arguments import one_of, whole_number
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.compilation import compiled
 from gexp_jax.numerics.devices import require_memory
 from gexp_jax.numerics.keys import as_key
-from gexp_jax.numerics.pytree import Array, Numbers, Seed, host, is_traced, pytree, static
+from gexp_jax.numerics.pytree import Numbers, Seed, host, is_traced, pytree, static
 from gexp_jax.numerics.sizes import MOST_REPLICATES
 from gexp_jax.progress import task
 from gexp_jax.status import warn_unless_ok
 
 Interval = Literal["percentile", "basic", "t", "bca"]
 
-_NORMAL = NormalDist()
 
-
-def _quantiles(values: np.ndarray, levels: Sequence[Array]) -> list[np.ndarray]:
-    """Along the last axis and without the NaNs, as `np.nanquantile`, but with a level for each row."""
-    ordered, last = np.sort(values, -1), np.maximum((values == values).sum(-1) - 1, 0)
-    at = lambda index: np.take_along_axis(ordered, np.asarray(index, int)[..., None], -1)[..., 0]
-    places = [np.nan_to_num(level * last) for level in levels]
-    return [at(p) + (at(np.ceil(p)) - at(p)) * (p % 1) + 0 * level for p, level in zip(places, levels)]
-
-
-def _mean(values: np.ndarray) -> np.ndarray:
-    return np.nansum(values, -1) / (values == values).sum(-1)  # type: ignore[no-any-return]
+_BYTES_PER_NUMBER = 48
+"""The memory that one number of a resample takes, with its copies while it is fitted."""
 
 
 @compiled()
-def _scores(likelihood: Likelihood, u: Array) -> Array:
-    gradient = lambda single, own, _: single.expander()(own, 1).gradient
+def _scores(likelihood: Likelihood, u: Float[Array, "replicates d"]) -> Float[Array, "replicates d"]:
+    def gradient(single: Likelihood, point: Array, _: None) -> Array:
+        return single.expander()(point, 1).gradient
+
     return over_replicates(gradient, likelihood, u, None, axes=1, cost=likelihood.size)
 
 
-def _acceleration(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """A sixth of the skewness of the estimate's linear part, a combination of the scores (Efron, 1987)."""
-    known = (values == values)[..., None] & np.isfinite(scores).all(-1, keepdims=True)
-    centred = lambda x: np.where(
-        known,
-        x - np.where(known, x, 0).sum(-2, keepdims=True) / np.maximum(known.sum(-2, keepdims=True), 1),
-        0,
-    )
-    scores = centred(scores)
-    linear = (scores @ (np.linalg.pinv(scores) @ centred(values[..., None])))[..., 0]
-    return (linear**3).sum(-1) / (linear**2).sum(-1) ** 1.5 * np.sqrt(known.sum((-2, -1))) / 6  # type: ignore[no-any-return]
+def _note_on_failures(missing: np.ndarray, total: int, interval: str) -> str:
+    if not np.any(missing):
+        return ""
+    if interval == "t":
+        return f"{np.max(missing)} of {total} resamples have no standard error."
+    return f"{np.max(missing)} of {total} resamples have no estimate."
 
 
 @pytree
@@ -82,72 +79,66 @@ class Bootstrap(Tabular):
         return {name: count for name, count in counts.items() if name not in ("ok", "boundary")}
 
     def _by_replicate(self, values: Array) -> np.ndarray:
-        """With each replicate's resamples on the last axis."""
+        """Values of all the resamples, with those of each replicate moved to the last axis."""
         lanes = np.shape(self.fit.optimum.code)
         return np.moveaxis(np.reshape(values, (*lanes, -1, *np.shape(values)[1:])), len(lanes), -1)
 
-    def _usable(self, resamples: Estimate) -> np.ndarray:
+    def _usable_values(self, resamples: Estimate) -> np.ndarray:
         return self._by_replicate(np.where(resamples.usable, resamples.value, np.nan))
 
     def bias(self, target: TargetLike) -> Numbers:
-        """The mean of the usable resampled estimates of a target, less the estimate."""
-        return _mean(self._usable(self.fits.estimate(target))) - self.fit.estimate(target).value
+        """The mean of the usable resamples' estimates of a target, minus the original estimate."""
+        values = self._usable_values(self.fits.estimate(target))
+        return mean_of_usable(values) - self.fit.estimate(target).value
 
     @functools.cached_property
-    def _scores(self) -> np.ndarray:
-        """Of each resample, at the estimate that it came from."""
+    def _scores(self) -> Float[np.ndarray, "*lanes resamples d"]:
+        """The score of each resample, at the estimate that it came from."""
         if data_edges(self.fit.likelihood.space).any():
             raise SpecificationError(
                 'BCa needs a support that does not move with a parameter: use interval="percentile".'
             )
         u = np.atleast_2d(host(self.fit.optimum.u))
-        found = host(_scores(self.fits.likelihood, np.repeat(u, len(self.fits.optimum.code) // len(u), 0)))
-        return self._by_replicate(found).swapaxes(-1, -2)
+        points = np.repeat(u, len(self.fits.optimum.code) // len(u), 0)
+        return self._by_replicate(host(_scores(self.fits.likelihood, points))).swapaxes(-1, -2)
+
+    def _ends(
+        self, target: Target, original: Estimate, values: np.ndarray, tail: float, interval: str
+    ) -> Ends:
+        estimate = np.asarray(original.value)
+        if interval == "percentile":
+            return percentile_interval(values, tail)
+        if interval == "basic":
+            return basic_interval(values, estimate, tail)
+        if interval == "t":
+            lower, upper = studentised_interval(values, estimate, original.stderr, tail)
+            limits = target.scale.lower, target.scale.upper
+            return np.clip(lower, *limits), np.clip(upper, *limits)
+        scores = self._scores
+        if target.shape:  # every point of a curve has the same scores
+            scores = scores[..., None, :, :]
+        return bca_interval(values, estimate, scores, tail)
 
     def _summarised(
         self, target: Target, original: Estimate, resamples: Estimate, tail: float, interval: str
     ) -> Estimate:
-        values, centre = self._usable(resamples), np.asarray(original.value)
-        levels: list[Array] = [tail, 1 - tail]
-        spread = np.sqrt(
-            _mean((values - _mean(values)[..., None]) ** 2)
-            * (count := (values == values).sum(-1))
-            / (count - 1)
-        )
-        if interval == "t":
-            values = (values - centre[..., None]) / self._by_replicate(resamples.stderr)
-        elif interval == "bca":
-            share = ((values < centre[..., None]).sum(-1) + (values == centre[..., None]).sum(-1) / 2) / count
-            bias = np.vectorize(lambda p: _NORMAL.inv_cdf(p) if 0 < p < 1 else np.nan)(share)
-            rate = _acceleration(values, self._scores[..., None, :, :] if target.shape else self._scores)
-            shifted = [bias + _NORMAL.inv_cdf(level) for level in levels]
-            levels = [np.vectorize(_NORMAL.cdf)(bias + z / np.maximum(1 - rate * z, 1e-9)) for z in shifted]
-        lower, upper = _quantiles(values, levels)
-        if interval == "basic":
-            lower, upper = 2 * centre - upper, 2 * centre - lower
-        elif interval == "t":
-            lower, upper = (
-                np.clip(centre - t * original.stderr, target.scale.lower, target.scale.upper)
-                for t in (upper, lower)
-            )
-        missing, total = np.isnan(values).sum(-1), values.shape[-1]
-        is_short = (missing > tail * total) | np.isnan(lower + upper)
+        original = replace(original, method=f"{self.kind} bootstrap")
         if target.kind == "prediction":  # the error of an estimate is not that of a prediction
-            return replace(original, method=f"{self.kind} bootstrap")
-        what = "standard error" if interval == "t" else "estimate"
-        note = f"{np.max(missing)} of {total} resamples have no {what}." if np.any(missing) else ""
-        shown: Any = lambda x: np.where(original.usable, x, np.nan)[()]
-        return replace(
-            original,
-            code=np.where(original.usable & is_short, status.NOT_CONVERGED, original.code).astype(np.int8)[
-                ()
-            ],
-            stderr=shown(spread),
-            lower=shown(lower),
-            upper=shown(upper),
-            method=f"{self.kind} bootstrap",
-            note=original.note if np.any(original.value == np.inf) else note,
-        )
+            return original
+        values = self._usable_values(resamples)
+        stderr = sd_of_usable(values)
+        if interval == "t":
+            values = (values - np.asarray(original.value)[..., None]) / self._by_replicate(resamples.stderr)
+        lower, upper = self._ends(target, original, values, tail, interval)
+
+        missing, total = np.isnan(values).sum(-1), values.shape[-1]
+        is_unreliable = (missing > tail * total) | np.isnan(lower + upper)
+        code = np.where(original.usable & is_unreliable, status.NOT_CONVERGED, original.code).astype(np.int8)
+        note = _note_on_failures(missing, total, interval)
+        if np.any(original.value == np.inf):  # its own note says why
+            note = original.note
+        stderr, lower, upper = (np.where(original.usable, x, np.nan)[()] for x in (stderr, lower, upper))
+        return replace(original, code=code[()], stderr=stderr, lower=lower, upper=upper, note=note)
 
     def estimates(
         self,
@@ -160,19 +151,21 @@ class Bootstrap(Tabular):
 
         It never warns.
         """
-        kind, tail = one_of(interval, get_args(Interval), "interval"), (1 - float(check_level(level))) / 2
-        if kind == "t" and not self.fit._has_errors:
+        interval = one_of(interval, get_args(Interval), "interval")
+        tail = (1 - float(check_level(level))) / 2
+        if interval == "t" and not self.fit._has_errors:
             raise SpecificationError(
                 f'{self.fit._method} has no standard errors, which interval="t" needs: use "bca".'
             )
-        chosen = [
-            as_target(spec, self.fit.model)
-            for spec in (self.fit.model.parameters if targets is None else targets)
-        ]
+        if targets is None:
+            targets = self.fit.model.parameters
+        chosen = [as_target(spec, self.fit.model) for spec in targets]
         with np.errstate(all="ignore"):
             return [
-                self._summarised(*own, tail, kind)
-                for own in zip(chosen, self.fit.estimates(chosen), self.fits.estimates(chosen))
+                self._summarised(target, original, resamples, tail, interval)
+                for target, original, resamples in zip(
+                    chosen, self.fit.estimates(chosen), self.fits.estimates(chosen)
+                )
             ]
 
     def estimate(
@@ -204,6 +197,15 @@ class Bootstrap(Tabular):
     def __repr__(self) -> str:
         count = len(self.fits.optimum.code)
         return f"Bootstrap({self.kind}, {self.fit.model}, {count} resamples, failed={self.failed})"
+
+
+def _key_for_each_sample(key: Seed, lanes: tuple[int, ...]) -> jax.Array:
+    keys = as_key(key)
+    if keys.shape == lanes:
+        return keys.reshape(-1)
+    if keys.shape != ():
+        raise SpecificationError("Give one key, or one for each sample of the batch.")
+    return jax.vmap(functools.partial(jax.random.fold_in, keys))(np.arange(lanes[0]))
 
 
 def bootstrap(
@@ -250,25 +252,25 @@ def bootstrap(
     lanes = fit.likelihood.lanes
     if is_traced(fit.optimum) or np.shape(fit.optimum.code) != lanes:
         raise SpecificationError("bootstrap takes one fit, or that of a batch, outside jit.")
-    replicates, keys = whole_number(replicates, "replicates", 2, MOST_REPLICATES), as_key(key)
+    replicates = whole_number(replicates, "replicates", 2, MOST_REPLICATES)
     if not lanes and fit.status not in ("ok", "boundary"):
         raise SpecificationError(f"There is no estimate to bootstrap: the fit's status is {fit.status}.")
-    if keys.shape not in ((), lanes):
-        raise SpecificationError("Give one key, or one for each sample of the batch.")
-    if keys.shape != lanes:
-        keys = jax.vmap(functools.partial(jax.random.fold_in, keys))(np.arange(lanes[0]))
-    keys, size = keys.reshape(-1), fit._observed.size
-    what = f"{len(keys) * replicates:,} resamples"
+    keys = _key_for_each_sample(key, lanes)
+    total = len(keys) * replicates
     require_memory(
-        48 * len(keys) * replicates * size,
-        what,
+        _BYTES_PER_NUMBER * total * fit._observed.size,
+        f"{total:,} resamples",
         "lower replicates, or use a study, which takes them in parts",
     )
-    how: Any
-    if (kind := one_of(kind, ("parametric", "nonparametric"), "kind of bootstrap")) == "parametric":
-        make, how = simulated, fit._observed.design(scheme or fit.scheme, "A parametric bootstrap")
-    else:
-        make, how = resampled, [strata] if isinstance(strata, str) else strata  # type: ignore[assignment]
-        check_resampling(scheme or fit.scheme)
+    kind = one_of(kind, ("parametric", "nonparametric"), "kind of bootstrap")
+    if scheme is None:
+        scheme = fit.scheme
+    if isinstance(strata, str):
+        strata = [strata]
     with task("bootstrap"):
-        return Bootstrap(fit, fit._refit(make(fit, keys, replicates, how)), kind)
+        if kind == "parametric":
+            batch = simulated(fit, keys, replicates, fit._observed.design(scheme, "A parametric bootstrap"))
+        else:
+            check_resampling(scheme)
+            batch = resampled(fit, keys, replicates, strata)
+        return Bootstrap(fit, fit._refit(batch), kind)

@@ -6,86 +6,130 @@ where K is the expected information and K^{tu} its inverse. Bartlett's identity 
 second derivatives, on the same nodes as the information, so it holds under every scheme.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from gexp_jax import status
-from gexp_jax.data.schemes.constructors import Scheme
+from gexp_jax.data.schemes.scheme import Scheme
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.family import Family
 from gexp_jax.families.integrals.averages import Care
 from gexp_jax.inference.maximum.fit_result import Fit, require_fit
 from gexp_jax.inference.maximum.optimum import Optimum
-from gexp_jax.inference.results import Estimate, Tabular, over_curve, over_replicates, tidy
-from gexp_jax.model.information import refined_if_needed, unit_information, weighted_scores
+from gexp_jax.inference.results import Estimate, Result, Tabular, over_curve, over_replicates, tidy
+from gexp_jax.model.information import refined_if_needed, unit_information
 from gexp_jax.model.likelihood import Likelihood
+from gexp_jax.model.outcome_scores import weighted_scores
+from gexp_jax.model.regression.regression_model import Regression, is_design_key
 from gexp_jax.model.targets.from_text import as_target
 from gexp_jax.model.targets.target import Target, TargetLike
+from gexp_jax.model.terms import total_of
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.compilation import compiled, small
 from gexp_jax.numerics.compiler.derivatives import expand
 from gexp_jax.numerics.linalg import Factorisation
-from gexp_jax.numerics.pytree import Array, Numbers, host, pytree, show
+from gexp_jax.numerics.pytree import Numbers, host, pytree, show
 from gexp_jax.status import warn_unless_ok
 
+# About how many numbers one replicate works on, which sets how many replicates are taken at once.
+_COST_OF_QUADRATURE = 256
+_COST_OF_CORRECTION = 8
 
-def _mean_over_units(likelihood: Any, function: Callable[[Family], Any]) -> Any:
-    """Of a function of a unit's family, which in a regression depends on its covariates."""
+
+class _BiasAndCovariance(NamedTuple):
+    """The bias and the covariance of the MLE's coordinates, to order 1/n."""
+
+    bias: Float[Array, "*lanes d"]
+    covariance: Float[Array, "*lanes d d"]
+
+
+def _mean_over_units(likelihood: Likelihood, function: Callable[[Family], Result]) -> Result:
+    """The mean of a function of a unit's family, which in a regression depends on the unit's covariates."""
     model = likelihood.model
     if isinstance(model, Family):
         return function(model)
-    groups = likelihood.data.rows.values()
-    keys = [key for key in next(iter(groups)).covariates if key[0] == "@"]
-    columns = {key: jnp.concatenate([rows.covariates[key] for rows in groups]) for key in keys}
-    shares = jnp.concatenate([rows.weights for rows in groups]) / likelihood.data.n
-    values = jax.lax.map(lambda row: function(Family(model.unit_law(), {**model.fixed, **row})), columns)
+    assert isinstance(model, Regression)
+    kinds = list(likelihood.data.rows.values())
+    keys = filter(is_design_key, kinds[0].covariates)
+    design = {key: jnp.concatenate([rows.covariates[key] for rows in kinds]) for key in keys}
+    shares = jnp.concatenate([rows.weights for rows in kinds]) / likelihood.data.n
+    values = jax.lax.map(lambda row: function(Family(model.unit_law(), {**model.fixed, **row})), design)
     return jax.tree.map(lambda value: jnp.tensordot(shares, value, 1), values)
 
 
-def _unit_bias(likelihood: Likelihood, u: Array, scheme: Scheme, n: int, care: Care) -> tuple[Array, Array]:
+def _for_one_unit(likelihood: Likelihood, u: Array, scheme: Scheme, n: int, care: Care) -> _BiasAndCovariance:
     """n times the bias of the coordinates, and n times their covariance."""
 
-    def information_of(family: Family) -> Any:
-        return jax.jacfwd(lambda v: (unit_information(family, v, scheme, n, care),) * 2, has_aux=True)(u)
+    def slopes_and_information(family: Family) -> tuple[Array, Array]:
+        def twice(point: Array) -> tuple[Array, Array]:  # one is differentiated, and one is kept
+            information = unit_information(family, point, scheme, n, care)
+            return information, information
 
-    def third_moments(family: Family) -> Array:
-        total = 0.0
-        for weights, part in weighted_scores(family, u, scheme, n, care, order=2):
-            score, along = part.gradient, covariance @ part.gradient
-            traces = jnp.einsum("tu,tuk->k", covariance, part.hessian) + (score * along).sum(0)
-            total += (2 * jnp.einsum("rtk,tk->rk", part.hessian, along) + score * traces[None]) @ weights / 2
-        return total
+        return jax.jacfwd(twice, has_aux=True)(u)
 
-    slopes, information = _mean_over_units(likelihood, information_of)
-    covariance = Factorisation(information).inverse()
-    pull = jnp.einsum("tu,rtu->r", covariance, slopes) - _mean_over_units(likelihood, third_moments)
-    return -covariance @ pull, covariance
+    slopes, information = _mean_over_units(likelihood, slopes_and_information)
+    covariance = jnp.asarray(Factorisation(information).inverse())
+
+    def third_derivative_term(family: Family) -> Array:
+        """-Σ K^{tu} E[l_rtu] / 2, by Bartlett's identity."""
+        parts = []
+        for weights, expansion in weighted_scores(family, u, scheme, n, care, order=2):
+            score, hessian = expansion.gradient, expansion.hessian
+            direction = covariance @ score
+            traces = jnp.einsum("tu,tuk->k", covariance, hessian) + (score * direction).sum(0)
+            parts.append(
+                (2 * jnp.einsum("rtk,tk->rk", hessian, direction) + score * traces[None]) @ weights / 2
+            )
+        return total_of(parts)
+
+    bracket = jnp.einsum("tu,rtu->r", covariance, slopes) - _mean_over_units(
+        likelihood, third_derivative_term
+    )
+    return _BiasAndCovariance(-covariance @ bracket, covariance)
 
 
 @compiled("scheme", "n", "care", light=small)
 def _moments(
     likelihood: Likelihood, optimum: Optimum, *, scheme: Scheme, n: int, care: Care
-) -> tuple[Array, Array]:
-    def one(single: Any, best: Optimum, _: None) -> Any:
-        return [moment / single.data.n for moment in _unit_bias(single, best.u, scheme, n, care)]
+) -> _BiasAndCovariance:
+    def of_sample(single: Likelihood, best: Optimum, _: None) -> _BiasAndCovariance:
+        bias, covariance = _for_one_unit(single, best.u, scheme, n, care)
+        return _BiasAndCovariance(bias / single.data.n, covariance / single.data.n)
 
-    return over_replicates(one, likelihood, optimum, None, axes=optimum.code.ndim, cost=256)
+    return over_replicates(
+        of_sample, likelihood, optimum, None, axes=optimum.code.ndim, cost=_COST_OF_QUADRATURE
+    )
+
+
+def _corrected_value(
+    single: Likelihood, best: Optimum, moments: _BiasAndCovariance, target: Target
+) -> tuple[Array, Array, Array]:
+    """The first three fields of an `Estimate`. The target's bias comes from its second-order expansion."""
+    bias, covariance = moments
+    local = expand(lambda u, _: target._on(single).value(single.model, single.params(u)), best.u, 2)
+    value = local.value - local.gradient @ bias - (local.hessian * covariance).sum() / 2
+    code = jnp.where((best.code == status.OK) & ~target.admits(value), status.UNDEFINED, best.code)
+    return jnp.where(code == status.OK, value, jnp.nan), code, value
 
 
 @compiled(light=small)
-def _correct(likelihood: Likelihood, optimum: Optimum, moments: Any, target: Target) -> Any:
-    def corrected(single: Likelihood, own: Any, wanted: Target) -> tuple[Array, ...]:
-        best, (shift, covariance) = own
-        local = expand(lambda u, _: wanted._on(single).value(single.model, single.params(u)), best.u, 2)
-        value = local.value - local.gradient @ shift - (local.hessian * covariance).sum() / 2
-        code = jnp.where((best.code == status.OK) & ~wanted.admits(value), status.UNDEFINED, best.code)
-        return jnp.where(code == status.OK, value, jnp.nan), code, value
+def _correct(
+    likelihood: Likelihood, optimum: Optimum, moments: _BiasAndCovariance, target: Target
+) -> tuple[Array, Array, Array]:
+    def of_sample(
+        single: Likelihood, state: tuple[Optimum, _BiasAndCovariance], target: Target
+    ) -> tuple[Array, Array, Array]:
+        return over_curve(functools.partial(_corrected_value, single, *state), target)
 
-    one = lambda single, own, whole: over_curve(lambda t: corrected(single, own, t), whole)
-    return over_replicates(one, likelihood, (optimum, moments), target, axes=optimum.code.ndim, cost=8)
+    state = optimum, moments
+    return over_replicates(
+        of_sample, likelihood, state, target, axes=optimum.code.ndim, cost=_COST_OF_CORRECTION
+    )
 
 
 @pytree
@@ -93,25 +137,26 @@ class BiasCorrection(Tabular):
     """Bias-corrected maximum likelihood estimates."""
 
     fit: Fit
-    moments: Any
+    moments: _BiasAndCovariance
 
     def estimate(self, target: TargetLike) -> Estimate:
-        """A target's MLE less its own bias; `undefined` if that leaves its range."""
+        """The MLE of a target, minus its bias. The status is `undefined` if that leaves the target's range."""
         chosen = as_target(target, self.fit.model)
-        numbers = host(_correct(self.fit.likelihood, self.fit.optimum, self.moments, chosen))
-        result = replace(Estimate(*numbers), method="cox_snell", target=chosen.label)
+        value, code, unchecked = host(_correct(self.fit.likelihood, self.fit.optimum, self.moments, chosen))
+        result = Estimate(value, code, unchecked, method="cox_snell", target=chosen.label)
         result = result._along(chosen, self.fit.model)
         warn_unless_ok(result, f"cox_snell estimate of {chosen.label}")
         return result
 
     def estimates(self, targets: Sequence[TargetLike] | None = None) -> list[Estimate]:
         """`estimate` for several targets; by default for the parameters."""
-        return [
-            self.estimate(target) for target in (self.fit.model.parameters if targets is None else targets)
-        ]
+        if targets is None:
+            targets = self.fit.model.parameters
+        return [self.estimate(target) for target in targets]
 
     @property
     def params(self) -> dict[str, Numbers]:
+        """The corrected estimate of each parameter."""
         return {name: self.estimate(name).value for name in self.fit.model.parameters}
 
     @property
@@ -148,13 +193,18 @@ def cox_snell(fit: Fit, *, scheme: Scheme | None = None, n: int | None = None) -
     0.3
     """
     require_fit(fit, "cox_snell")
-    scheme = fit.likelihood.design(scheme or fit.scheme, "The Cox-Snell correction")
+    if scheme is None:
+        scheme = fit.scheme
+    scheme = fit.likelihood.design(scheme, "The Cox-Snell correction")
     if fit.model._needs_covariates and not scheme.censors_independently:
         raise SpecificationError(
             f"With covariates, cox_snell needs units that are censored independently, and under {scheme} "
             "they are not: use the bootstrap's bias."
         )
-    size = scheme.size_for_information(fit.n if n is None else n)
+    if n is None:
+        size = scheme.size_for_information(fit.n)
+    else:
+        size = scheme.size_for_information(n)
     moments = refined_if_needed(
         lambda care: _moments(fit.likelihood, fit.optimum, scheme=scheme, n=size, care=care),
         wanted=host(fit.optimum.code) == status.OK,

@@ -6,17 +6,20 @@ each by v^E[k] with E[k] = v / (1 - v). Written that way, it holds for every kin
 """
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from gexp_jax import status
 from gexp_jax.errors import SpecificationError
-from gexp_jax.families.definition import Definition, Params
+from gexp_jax.families.definition import Definition
 from gexp_jax.families.family import Family
+from gexp_jax.families.support import Params
 from gexp_jax.inference.frequentist.mle import warn_of
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.maximisation import maximise
@@ -25,15 +28,21 @@ from gexp_jax.inference.results import over_replicates
 from gexp_jax.model.binding import bind_free
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.sample_likelihood import SampleLikelihood
-from gexp_jax.model.terms import Term
+from gexp_jax.model.terms import Term, time_columns
 from gexp_jax.numerics.arguments import whole_number
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.compiler.compilation import compiled
-from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, host, is_traced, pytree, reads_values
+from gexp_jax.numerics.pytree import ArrayLike, Numbers, host, is_traced, pytree, reads_values
 from gexp_jax.numerics.sizes import MOST_ITERATIONS, require_numbers
 from gexp_jax.numerics.solvers.newton import ascend, polish
 from gexp_jax.numerics.special import expm1, log1mexp
 
-_STEP_TOLERANCE, _AGREEMENT = 1e-11, 1e-6
+_STEP_TOLERANCE = 1e-11
+"""EM stops when no coordinate moves by more than this. It converges linearly, so the limit must be tight."""
+_AGREEMENT = 1e-6
+"""EM has reached the global maximum if every coordinate is this close to it."""
+_NEWTON_STEPS = 30
+"""The most steps of Newton's method within one M step."""
 
 
 @pytree
@@ -49,7 +58,9 @@ class EMFit(Fit):
     def trace(self) -> Numbers:
         """The log-likelihood of each iteration, which never falls."""
         history = host(self.history)
-        return history if is_traced(history) else history[..., : np.max(self.iterations) + 1]
+        if is_traced(history):
+            return history
+        return history[..., : np.max(self.iterations) + 1]
 
     @reads_values
     def _note(self) -> str:
@@ -61,11 +72,10 @@ class EMFit(Fit):
 
 
 def _log_ratio(definition: Definition, params: Params, time: Array) -> Array:
-    """log v."""
-    assert definition.hints.compound
-    return jnp.log(params[definition.hints.compound.parameter]) + definition.hints.compound.log_complement(
-        time, params
-    )
+    """log v, the log of the ratio of the geometric series."""
+    compound = definition.hints.compound
+    assert compound is not None
+    return jnp.log(params[compound.parameter]) + compound.log_complement(time, params)
 
 
 def _completion(definition: Definition, params: Params, time: Array, expected: Array) -> Array:
@@ -74,47 +84,65 @@ def _completion(definition: Definition, params: Params, time: Array, expected: A
     return log1mexp(-log_ratio) + jnp.where(expected > 0, expected * log_ratio, 0)
 
 
-def _completions(likelihood: SampleLikelihood, u: Array) -> Iterator[Term]:
-    """The E step."""
-    params = likelihood.params(u)
+def _e_step(likelihood: SampleLikelihood, u: Array) -> list[Term]:
+    """The terms of the expected log-likelihood of the complete data."""
+    params, terms = likelihood.params(u), likelihood.terms()
     for kind, rows in likelihood.data.rows.items():
-        for time in (rows.time,) if rows.upper is None else (rows.time, rows.upper):
-            expected = 1 / expm1(-likelihood.by_row(Term(_log_ratio, (time,), None, rows.covariates), params))
-            yield Term(
-                _completion, (time, expected), rows.weights * (2 if kind == "exact" else 1), rows.covariates
-            )
+        factors = rows.weights
+        if kind == "exact":  # a density has the factor 1 / (1 - v) twice
+            factors = 2 * factors
+        for time in time_columns(rows):
+            log_ratio = likelihood.by_row(Term(_log_ratio, (time,), None, rows.covariates), params)
+            terms.append(Term(_completion, (time, 1 / expm1(-log_ratio)), factors, rows.covariates))
+    return terms
 
 
-def _iterate(likelihood: SampleLikelihood, start: Array, iterations: int) -> tuple[Array, Array, Array]:
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        u, _, history, count = state
-        expand = likelihood.expander_of([*likelihood.terms(), *_completions(likelihood, u)])
-        found = ascend(lambda v: expand(v, 2), likelihood.space, u, 30)
-        moved = polish(found.u, found.expansion, found.converged)
-        change = jnp.max(abs(moved - u) / likelihood.space.units(u))
-        return moved, change, history.at[count + 1].set(likelihood(moved)), count + 1
+def _m_step(likelihood: SampleLikelihood, terms: list[Term], u: Array) -> Array:
+    expand = likelihood.expander_of(terms)
+    ascent = ascend(lambda point: expand(point, 2), likelihood.space, u, _NEWTON_STEPS)
+    return polish(ascent.u, ascent.expansion, ascent.converged)
+
+
+class _EMState(NamedTuple):
+    u: Float[Array, " d"]
+    change: Real  # the largest move of a coordinate in the last step
+    history: jax.Array
+    count: Array | int
+
+
+def _iterate(likelihood: SampleLikelihood, start: Array, iterations: int) -> _EMState:
+    def step(state: _EMState) -> _EMState:
+        u = _m_step(likelihood, _e_step(likelihood, state.u), state.u)
+        change = jnp.max(jnp.abs(u - state.u) / likelihood.space.units(state.u))
+        return _EMState(u, change, state.history.at[state.count + 1].set(likelihood(u)), state.count + 1)
+
+    def is_unfinished(state: _EMState) -> Array:
+        return jnp.logical_and(state.change > _STEP_TOLERANCE, state.count < iterations)
 
     history = jnp.full(iterations + 1, jnp.nan).at[0].set(likelihood(start))
-    unfinished = lambda state: (state[1] > _STEP_TOLERANCE) & (state[3] < iterations)
-    u, _, history, count = lax.while_loop(unfinished, step, (start, jnp.inf, history, 0))
-    return u, history, count
+    return lax.while_loop(is_unfinished, step, _EMState(start, jnp.inf, history, 0))
 
 
 @compiled("iterations")
 def _run(
     likelihood: Likelihood, best: Optimum, given: Params, *, iterations: int
 ) -> tuple[Optimum, Array, Array]:
-    def one(single: SampleLikelihood, peak: Optimum, _: None) -> tuple[Optimum, Array, Array]:
-        frozen = lax.stop_gradient(single)
-        u, history, count = _iterate(frozen, frozen.start(lax.stop_gradient(given)), iterations)
-        # EM alone cannot tell a maximum from a slow crawl along a ridge, so the global search is the judge.
-        agrees = jnp.max(abs(u - peak.u) / single.space.units(u)) < _AGREEMENT
-        found = peak.code == status.OK
-        code = jnp.where(found & ~agrees, status.NOT_CONVERGED, peak.code).astype(jnp.int8)
-        point = jnp.where(found, peak.u + lax.stop_gradient(u - peak.u), peak.u)
-        return peak._replace(u=point, value=single(point), code=code), history, count
+    """EM from the given start, judged against the global maximum `best`; its history; and its step count.
 
-    return over_replicates(one, likelihood, best, None, axes=best.code.ndim, cost=4 * likelihood.size)
+    EM alone cannot tell a maximum from a slow crawl along a ridge, which is why it needs a judge.
+    """
+
+    def of_sample(single: SampleLikelihood, peak: Optimum, _: None) -> tuple[Optimum, Array, Array]:
+        frozen = lax.stop_gradient(single)
+        last = _iterate(frozen, frozen.start(lax.stop_gradient(given)), iterations)
+        agrees = jnp.max(jnp.abs(last.u - peak.u) / single.space.units(last.u)) < _AGREEMENT
+        is_interior = peak.code == status.OK
+        code = jnp.where(is_interior & ~agrees, status.NOT_CONVERGED, peak.code).astype(jnp.int8)
+        # This is EM's point, with the derivatives of the maximum.
+        point = jnp.where(is_interior, peak.u + lax.stop_gradient(last.u - peak.u), peak.u)
+        return peak._replace(u=point, value=single(point), code=code), last.history, jnp.asarray(last.count)
+
+    return over_replicates(of_sample, likelihood, best, None, axes=best.code.ndim, cost=4 * likelihood.size)
 
 
 def em(
@@ -149,10 +177,10 @@ def em(
     likelihood, scheme = bind_free(family, data)
     if family.hints.compound is None:
         raise SpecificationError(f"em needs a family made by gx.geometric, such as ewg or eeg, not {family}.")
-    given, iterations = (
-        likelihood.space.validate(start or {}, complete=False),
-        whole_number(iterations, "iterations", most=MOST_ITERATIONS),
-    )
+    given: Params = {}
+    if start is not None:
+        given = likelihood.space.validate(start, complete=False)
+    iterations = whole_number(iterations, "iterations", most=MOST_ITERATIONS)
     require_numbers(iterations * math.prod(likelihood.lanes), 2, "The history of EM", "lower iterations")
     optimum, history, count = _run(likelihood, maximise(likelihood, 2, start), given, iterations=iterations)
     fit = EMFit(likelihood, optimum, scheme, history, count)

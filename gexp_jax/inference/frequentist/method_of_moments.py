@@ -6,7 +6,6 @@ from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from gexp_jax import status
 from gexp_jax.families.parametric import Parametric
@@ -20,16 +19,25 @@ from gexp_jax.inference.results import over_replicates
 from gexp_jax.model.binding import bind_free
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.moment_equations import MomentEquations, moment_equations
+from gexp_jax.model.sample_likelihood import SampleLikelihood
 from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.arguments import one_of
+from gexp_jax.numerics.arrays import Array, Values
 from gexp_jax.numerics.compiler.compilation import always, compiled
-from gexp_jax.numerics.pytree import Array, ArrayLike, array_module, host, is_traced, pytree
+from gexp_jax.numerics.pytree import ArrayLike, array_module, constant, host, pytree
 from gexp_jax.status import Status
 
 MomentKind = Literal["raw", "l"]
 
-_SOLVED = 1e-7  # the largest gap of an equation; Newton's method leaves 1e-12 where there is a solution
-_RULE_TOLERANCE = 1e-6  # of a bound that is the error of a rule with half as many nodes
+
+_SOLVED = 1e-7
+"""The largest gap that an equation may have. Where there is a solution, Newton's method leaves 1e-12."""
+_RULE_TOLERANCE = 1e-6
+"""The limit for the error of a rule with half as many nodes, which far exceeds that of the rule itself."""
+_ROUNDINGS = 1e4
+"""Neither limit is taken below this multiple of the machine epsilon, which matters in single precision."""
+
+
 _MESSAGES = {
     Status.UNDEFINED: "No member of the family was found that has the sample's moments. The parameters are "
     "those that come nearest. Use another estimator.",
@@ -47,11 +55,13 @@ class MomentFit(CriterionFit):
 
     @property
     def _method(self) -> str:  # type: ignore[override]
-        return "moments" if self.kind == "raw" else "moments(l)"
+        if self.kind == "raw":
+            return "moments"
+        return "moments(l)"
 
     def _refit(self, data: Any) -> Fit:
         """Each resample gets one climb from its own sample's estimate, so that it keeps to that solution."""
-        copies = bind_free(self.model, data)[0].lanes[0] // np.size(self.optimum.code)
+        copies = bind_free(self.model, data).likelihood.lanes[0] // np.size(self.optimum.code)
         start = {name: np.repeat(value, copies) for name, value in self.params.items()}
         return _solved(self.model, data, self.kind, start, "nearest")
 
@@ -63,33 +73,34 @@ class MomentFit(CriterionFit):
     @property
     def message(self) -> str:
         """What the status means here, and what to try."""
-        return self._note() or super().message
+        note = self._note()
+        if note:
+            return note
+        return super().message
 
 
 @compiled(light=always)
-def _faults(equations: MomentEquations, u: Array) -> Array:
-    """The largest gap and the error of the rule, for each sample."""
+def _gap_and_rule_error(equations: MomentEquations, u: Array) -> tuple[Values, Values]:
+    """The largest gap of an equation, and the error of the quadrature rule, for each sample."""
 
-    def of_sample(single: MomentEquations, point: Array, _: None) -> Array:
+    def of_sample(single: MomentEquations, point: Array, _: None) -> tuple[Array, Array]:
         params = single.params(point)
-        return jnp.stack([abs(jnp.stack(single.gaps(params))).max(), single.rule_error(params)])
+        return jnp.abs(jnp.stack(single.gaps(params))).max(), single.rule_error(params)
 
     return over_replicates(of_sample, equations, u, None, axes=u.ndim - 1, cost=equations.size)
 
 
 def _judged(equations: MomentEquations, optimum: Optimum) -> Optimum:
-    """The least sum of squares is an estimate only if it is 0."""
-    faults = host(_faults(equations, exact_point(optimum)))
-    xp, rounding = array_module(faults, optimum.code), 1e4 * jnp.finfo(faults.dtype).eps
-    is_solved = faults[..., 0] < max(_SOLVED, rounding)
-    is_accurate = faults[..., 1] < max(_RULE_TOLERANCE, rounding)
-    code = xp.where(is_solved, optimum.code, status.UNDEFINED)
-    code = xp.where(is_accurate, code, status.NOT_CONVERGED)
+    """The optimum with its status corrected: the least sum of squares is an estimate only if it is 0."""
+    gap, rule_error = host(_gap_and_rule_error(equations, exact_point(optimum)))
+    xp, rounding = array_module(gap, optimum.code), _ROUNDINGS * jnp.finfo(gap.dtype).eps
+    code = xp.where(gap < max(_SOLVED, rounding), optimum.code, status.UNDEFINED)
+    code = xp.where(rule_error < max(_RULE_TOLERANCE, rounding), code, status.NOT_CONVERGED)
     code = xp.where(optimum.code <= status.BOUNDARY, code, optimum.code).astype(np.int8)
     return optimum._replace(code=code, peak_value=xp.where(code == status.OK, optimum.peak_value, -np.inf))
 
 
-def _solution(equations: MomentEquations, start: Any, search: Search) -> Optimum:
+def _solution(equations: MomentEquations, start: Start, search: Search) -> Optimum:
     """All solutions are equally high, so a wider search is made only if one climb finds none."""
     if search == "auto" and is_eager() and not equations.batched:
         optimum = _judged(equations, maximise(equations, 2, start, "nearest"))
@@ -99,23 +110,31 @@ def _solution(equations: MomentEquations, start: Any, search: Search) -> Optimum
 
 
 def equations_near_the_mle(observed: Likelihood, kind: str) -> MomentEquations:
-    """A plain start may be a law with no moments, from which nothing leads on. A batch gets one climb."""
+    """The equations, with the maximum likelihood estimate as their start.
+
+    The usual start may be a law that has no moments, and from there no step leads anywhere.
+    """
     equations = moment_equations(observed, kind)
-    observed = lax.stop_gradient(observed) if is_traced(observed) else observed
-    optimum = maximise(observed, search="nearest" if observed.batched else "auto", certify=False)
+    observed = constant(observed)
+    search: Search = "auto"
+    if observed.batched:  # one climb is enough for a start
+        search = "nearest"
+    optimum = maximise(observed, search=search, certify=False)
     xp, params = array_module(optimum), Fit(observed, optimum, None).params
     guess = {name: xp.where(optimum.code == status.OK, value, np.nan) for name, value in params.items()}
     return equations.starting_from(guess)
 
 
-def _solved(model: Parametric, data: Any, kind: str, start: Any, search: Search) -> MomentFit:
+def _solved(model: Parametric, data: Any, kind: str, start: Start, search: Search) -> MomentFit:
     observed, scheme = bind_free(model, data)
-    has_start = set(start or ()) >= set(observed.ranges.names)
-    equations = (moment_equations if has_start else equations_near_the_mle)(observed, kind)
+    if start is not None and set(start) >= set(observed.ranges.names):
+        equations = moment_equations(observed, kind)
+    else:
+        equations = equations_near_the_mle(observed, kind)
     optimum = _solution(equations, start, search)
     # The moments may put an end of the support inside the data, so the data must not narrow its range.
-    observed = replace(observed, own_scale=True)  # type: ignore[call-arg]
-    return MomentFit(equations, optimum, scheme, observed, kind)
+    assert isinstance(observed, SampleLikelihood)
+    return MomentFit(equations, optimum, scheme, replace(observed, own_scale=True), kind)
 
 
 def checked_moment_kind(kind: str) -> str:

@@ -10,6 +10,9 @@ from gexp_jax.model.binding import bind_free
 from gexp_jax.numerics.pytree import ArrayLike
 from gexp_jax.status import Status, warn, warn_unless_ok
 
+Start = Mapping[str, ArrayLike] | None
+"""A user's starting values for some of the parameters."""
+
 
 def mle(
     model: Parametric, data: Any, *, start: Mapping[str, ArrayLike] | None = None, search: Search = "auto"
@@ -46,14 +49,13 @@ def mle(
 
 def warn_of(fit: Fit) -> None:
     """Warns of a single fit's status, and of any doubt about its family."""
-    for remark in fit.remarks if fit.status is Status.OK else ():
-        warn(remark)
+    if fit.status is Status.OK:  # under any other status the remarks are part of the message
+        for remark in fit.remarks:
+            warn(remark)
     warn_unless_ok(fit, f"{fit._method} of {fit.model.name}")
 
 
-def quiet_mle(
-    model: Parametric, data: Any, start: Mapping[str, ArrayLike] | None = None, search: Search = "auto"
-) -> Fit:
+def quiet_mle(model: Parametric, data: Any, start: Start = None, search: Search = "auto") -> Fit:
     """`mle`, for a caller that reports the status itself."""
     likelihood, scheme = bind_free(model, data)
     return Fit(likelihood, maximise(likelihood, 2, start, search), scheme)

@@ -14,40 +14,46 @@ from gexp_jax.inference.frequentist.mle import warn_of
 from gexp_jax.inference.maximum.delta_method import exact_point
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.maximisation import Search, maximise
+from gexp_jax.inference.maximum.optimum import Optimum
 from gexp_jax.inference.results import over_replicates
 from gexp_jax.model.binding import bind_free
 from gexp_jax.model.criteria import WITH_POSITIONS, minus_distance
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.spacings_criterion import product_of_spacings
 from gexp_jax.numerics.arguments import one_of
+from gexp_jax.numerics.arrays import Array, Values
 from gexp_jax.numerics.compiler.compilation import compiled, small
-from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, host, pytree, static
+from gexp_jax.numerics.pytree import ArrayLike, Numbers, host, pytree, static
 
 Distance = Literal["cvm", "ad", "ls", "wls", "rtad", "ltad", "percentile"]
+
+
 Positions = Literal["mean", "benard", "blom", "hazen"]
 
 
 @compiled(light=small)
-def _loglik_at(likelihood: Likelihood, u: Array) -> Array:
-    return over_replicates(
-        lambda single, own, _: single(own), likelihood, u, None, axes=u.ndim - 1, cost=likelihood.size
-    )
+def _loglik_at(likelihood: Likelihood, u: Array) -> Values:
+    def of_sample(single: Likelihood, point: Array, _: None) -> Array:
+        return single(point)
+
+    return over_replicates(of_sample, likelihood, u, None, axes=u.ndim - 1, cost=likelihood.size)
 
 
 @pytree
 class CriterionFit(Fit):
     """A fit whose `likelihood` is another criterion. Its `loglik` is still that of the data."""
 
-    observed: Likelihood
-    kind: str = static()
+    observed: Likelihood  # the true likelihood
+    kind: str = static()  # as `criterion_of` takes it
     positions: str = static(default="mean")
 
     @property
     def _method(self) -> str:  # type: ignore[override]
-        if self.kind == "spacings":
-            return "spacings"
-        variant = self.kind if self.positions == "mean" else f"{self.kind}, {self.positions}"
-        return f"minimum_distance({variant})"
+        if self.kind not in get_args(Distance):
+            return self.kind
+        if self.positions == "mean":
+            return f"minimum_distance({self.kind})"
+        return f"minimum_distance({self.kind}, {self.positions})"
 
     @property
     def _has_errors(self) -> bool:
@@ -62,30 +68,25 @@ class CriterionFit(Fit):
         return host(_loglik_at(self.observed, exact_point(self.optimum)))
 
     def _refit(self, data: Any) -> Fit:
-        return _fit(
-            self.model, data, self.kind, self.positions, *self._search_again(bind_free(self.model, data)[0])
-        )
+        start, search = self._search_again(bind_free(self.model, data).likelihood)
+        return _fit(self.model, data, self.kind, self.positions, start, search)
 
     def _replicate(self, row: int) -> Fit:
-        own, data = (
-            super()._replicate(row),
-            jax.tree.map(lambda leaf: np.asarray(leaf)[row], self.observed.data),
-        )
-        return replace(
-            self,
-            likelihood=own.likelihood,
-            optimum=own.optimum,
-            observed=self.observed.with_data(data, batched=False),
-        )
+        single = super()._replicate(row)
+        data = jax.tree.map(lambda leaf: np.asarray(leaf)[row], self.observed.data)
+        observed = self.observed.with_data(data, batched=False)
+        return replace(self, likelihood=single.likelihood, optimum=single.optimum, observed=observed)
 
-    def _like(self, likelihood: Likelihood, optimum: Any) -> Fit:
+    def _like(self, likelihood: Likelihood, optimum: Optimum) -> Fit:
         observed = replace(self.observed, model=likelihood.model, ranges=likelihood.ranges)
         return replace(self, likelihood=likelihood, optimum=optimum, observed=observed)
 
 
 def criterion_of(observed: Likelihood, kind: str, positions: str = "mean") -> Likelihood:
     """What is maximised, for "spacings" or a kind of distance."""
-    return product_of_spacings(observed) if kind == "spacings" else minus_distance(observed, kind, positions)
+    if kind == "spacings":
+        return product_of_spacings(observed)
+    return minus_distance(observed, kind, positions)
 
 
 def checked_distance(kind: str, positions: str) -> tuple[str, str]:
@@ -100,7 +101,9 @@ def checked_distance(kind: str, positions: str) -> tuple[str, str]:
     return kind, positions
 
 
-def _fit(model: Parametric, data: Any, kind: str, positions: str, start: Any, search: Search) -> CriterionFit:
+def _fit(
+    model: Parametric, data: Any, kind: str, positions: str, start: Start, search: Search
+) -> CriterionFit:
     observed, scheme = bind_free(model, data)
     criterion = criterion_of(observed, kind, positions)
     return CriterionFit(criterion, maximise(criterion, 2, start, search), scheme, observed, kind, positions)

@@ -1,16 +1,17 @@
 """Profile likelihood curves and intervals."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
 from gexp_jax import status
+from gexp_jax.inference.frequentist.profile_following import ProfileFollower, Reached
 from gexp_jax.inference.maximum.delta_method import exact_point
 from gexp_jax.inference.maximum.fit_result import Fit, require_fit
 from gexp_jax.inference.maximum.optimum import Optimum
@@ -18,21 +19,31 @@ from gexp_jax.inference.results import Estimate, Tabular, check_level, over_repl
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.targets.target import Target
 from gexp_jax.numerics.arguments import whole_number
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.compilation import compiled, small
 from gexp_jax.numerics.compiler.derivatives import refuse_gradient
-from gexp_jax.numerics.constraints import AboveEdge, BelowEdge
-from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, host, pytree, show, static
-from gexp_jax.numerics.solvers.newton import ascend
+from gexp_jax.numerics.constraints import AboveEdge, BelowEdge, Constraint
+from gexp_jax.numerics.pytree import ArrayLike, Numbers, host, pytree, show, static
 from gexp_jax.status import warn_unless_ok
 
-_MOST_PROFILED = 10_000  # values, of which each is a fit of its own
-_ROUNDS = 150
-_FAR, _TINY_STEP = 5.0, 1e-3  # in units
+_MOST_VALUES = 10_000
+"""The most points on a curve. Each is a fit of its own."""
+_CURVE_WIDTH = 1.4
+"""By default the curve reaches this multiple of the distance from the maximum to each end of the interval."""
+_FURTHEST = 6.0
+"""On a log or logit scale it reaches no further than this, even if the interval is open."""
+_LARGEST_CENTRE = 4.0
+"""On a logit scale it is centred no further out than this, so that an estimate on an edge has a curve."""
+_ABOVE_CUT_OFF = 1e-6
+"""If the profile ends more than this above the cut-off, that end of the interval is open."""
 
 
 @pytree
 class Profile(Tabular):
-    """The log-likelihood maximised over the other parameters, at `values` of one; NaN where that failed."""
+    """The log-likelihood, maximised over the other parameters, at some `values` of one parameter.
+
+    `loglik` is NaN where that maximisation failed.
+    """
 
     values: Numbers
     loglik: Numbers
@@ -42,158 +53,136 @@ class Profile(Tabular):
     parameter: str = static()
 
     def _columns(self) -> dict[str, Any]:
-        index = (
-            {"index": np.repeat(np.arange(len(self.values)), self.values.shape[1])}
-            if self.values.ndim > 1
-            else {}
-        )
-        return {**index, self.parameter: np.ravel(self.values), "loglik": np.ravel(self.loglik)}
+        columns = {self.parameter: np.ravel(self.values), "loglik": np.ravel(self.loglik)}
+        if self.values.ndim == 1:
+            return columns
+        return {"index": np.repeat(np.arange(len(self.values)), self.values.shape[1]), **columns}
 
     def __repr__(self) -> str:
         ends = self.interval
         return f"Profile({self.parameter}: {show(ends.lower)} to {show(ends.upper)}, status={ends.status!r})"
 
 
-class _Lanes(NamedTuple):
-    u: Array
-    height: Array
-    direction: Array
-    length: Array
-    wall: Array  # the nearest point known to lie below the floor
-    level_strides: Array
-    done: Array
-    rounds: Array
+class _ProfileNumbers(NamedTuple):
+    """The curve, and the fields of the interval's `Estimate`."""
+
+    values: Any
+    heights: Any
+    estimate: Any
+    code: Any
+    unchecked: Any
+    lower: Any
+    upper: Any
 
 
-def _follow(
-    likelihood: Likelihood, best: Optimum, index: Array, goals: Array, floor: Array
-) -> tuple[Array, Array, Array]:
-    """Follows the profile from the maximum towards each goal, and stops early where it falls to its floor.
+def _cut_off(best: Optimum, index: int, constraint: Constraint, level: Array) -> Array:
+    """The height of the profile at the ends of the interval."""
+    drop = ndtri((1 + level) / 2) ** 2 / 2
+    if isinstance(constraint, BelowEdge):
+        runs_to_edge = best.runaway[index, 1]
+    elif isinstance(constraint, AboveEdge):
+        runs_to_edge = best.runaway[index, 0]
+    else:
+        return best.value - drop
+    # For an end of the support at an observation, the likelihood ratio has two degrees of freedom, not one.
+    is_at_edge = runs_to_edge & (best.code == status.BOUNDARY)
+    return best.value - jnp.where(is_at_edge, -jnp.log1p(-level), drop)
 
-    Gives the coordinate at which each lane stopped, its height, and whether it arrived or crossed. Small
-    steps keep a lane on the branch that it set out on.
-    """
-    space, expand = likelihood.space, likelihood.expander()
-    held = (jnp.arange(len(space)) == index)[:, None]
-    released = space.clear_of_ends.T[..., None]
-    origin = jnp.broadcast_to(best.u[:, None], (len(space), len(goals)))
-    side, unit = jnp.sign(goals - best.u[index]), space.units(best.u)[index]
-    sd = jnp.sqrt(best.covariance[index, index])
 
-    lowest, highest = space.limits(origin)
+def _spanning_grid(constraint: Constraint, centre: Array, ends: Array, points: int) -> Array:
+    """Equally spaced coordinates that span the interval."""
+    if constraint.is_bounded:
+        centre = jnp.clip(centre, -_LARGEST_CENTRE, _LARGEST_CENTRE)
+    reach = _CURVE_WIDTH * (ends - centre)
+    if not constraint.is_real:
+        reach = jnp.clip(reach, -_FURTHEST, _FURTHEST)
+    lowest, highest = centre + reach
+    return jnp.linspace(lowest, highest, points)
 
-    def stride(lanes: _Lanes) -> _Lanes:
-        here = lanes.u[index]
-        step = side * jnp.minimum(jnp.minimum(lanes.length, abs(goals - here)), abs(lanes.wall - here) / 2)
-        trial = lanes.u + step[None] * lanes.direction
-        trial = jnp.where(held, trial, jnp.clip(trial, *released))
-        climb = functools.partial(ascend, held=held, active=~lanes.done, enough_gain=1e-11)
-        found = climb(lambda v: expand(v, 2), space, trial, 60)
-        # Where floating point stops another parameter on a slope, the value is only a lower bound.
-        stopped = ((found.u <= lowest) | (found.u >= highest)) & (abs(found.expansion.gradient) > 1e-7)
-        solved = found.converged & ~(stopped & ~held).any(0)
-        taken = ~lanes.done & (found.value >= floor) & (solved | (found.value > lanes.height))
-        crossed = ~lanes.done & ~taken & solved
 
-        outwards = (abs(step) > unit / 2) & (side * found.u[index] > 0)
-        level = outwards & (abs(found.value - lanes.height) < 1e-7)
-        level_strides = jnp.where(taken, level * (lanes.level_strides + 1), lanes.level_strides)
-        u, height = jnp.where(taken[None], found.u, lanes.u), jnp.where(taken, found.value, lanes.height)
-        wall = jnp.where(crossed, trial[index], lanes.wall)
-        longer = jnp.minimum(1.6 * lanes.length, unit * (1 + 0.3 * abs(u[index])))
-        to_floor = abs(step) * (lanes.height - floor) / (lanes.height - found.value)
-        # A profile that has levelled off stays level to the end of the range.
-        u = jnp.where(held & ((level_strides >= 2) & jnp.isinf(wall))[None], goals[None], u)
-        arrived = taken & solved & (abs(goals - u[index]) <= 1e-12 * (1 + abs(goals)))
-        # An interval that reaches the end of floating point is left open, which errs on the wide side.
-        is_at_limit = found.converged & ~solved & (abs(step) < unit / 4)
-        is_far = abs(here - best.u[index]) > _FAR * unit
-        is_not_computable = is_far & jnp.isneginf(found.value) & (abs(step) < _TINY_STEP * unit)
-        arrived |= (is_at_limit | is_not_computable) & jnp.isfinite(floor) & jnp.isinf(wall)
-        informative = taken & (abs(step) > 1e-4 * lanes.length)
-        return _Lanes(
-            u=u,
-            height=height,
-            direction=jnp.where(informative[None], (found.u - lanes.u) / step[None], lanes.direction),
-            length=jnp.where(taken, longer, jnp.where(crossed, to_floor, lanes.length / 3)),
-            wall=wall,
-            level_strides=level_strides,
-            done=lanes.done | arrived | (height - floor < 1e-9),
-            rounds=lanes.rounds + 1,
-        )
+def _profile_of_sample(
+    single: Likelihood, best: Optimum, level: Array, values: Array | None, parameter: str, points: int
+) -> _ProfileNumbers:
+    index, constraint = single.ranges.index(parameter), single.space[parameter]
+    limits, cut_off = jnp.array(constraint.limits), _cut_off(best, index, constraint, level)
 
-    full = lambda value: jnp.broadcast_to(value, goals.shape).astype(goals.dtype)
-    first = _Lanes(
-        u=origin,
-        height=full(best.value),
-        direction=held * jnp.ones_like(origin),
-        length=full(jnp.where(best.code == status.OK, jnp.minimum(sd, unit), unit / 2)),
-        wall=jnp.where(side < 0, -jnp.inf, jnp.inf),
-        level_strides=jnp.zeros(goals.shape, int),
-        done=jnp.isnan(goals),
-        rounds=0,
+    def goals_of_curve(ends: Array) -> Array:
+        if values is None:
+            return _spanning_grid(constraint, best.u[index], ends, points)
+        at_least_two = jnp.resize(values, (max(len(values), 2),))
+        return jnp.clip(constraint.unconstrain(at_least_two), *limits)
+
+    def one_pass(goals: Array, lowest: Array) -> tuple[Array, Reached]:
+        reached = ProfileFollower(single, best, index, goals, lowest).follow()
+        return goals_of_curve(reached.coordinate[:2]), reached
+
+    # In the first pass two lanes find the interval, and the others are idle. The second has no cut-off, and
+    # follows the curve, whose range depends on that interval. As one loop, they are compiled only once.
+    first_goals: Array = jnp.full(len(goals_of_curve(limits)), jnp.nan).at[:2].set(limits)
+    _, passes = lax.scan(one_pass, first_goals, jnp.stack([cut_off, -jnp.inf]))
+    interval = jax.tree.map(lambda both: both[0, :2], passes)
+    curve = jax.tree.map(lambda both: both[1], passes)
+
+    is_open = interval.height - cut_off > _ABOVE_CUT_OFF
+    ends = jnp.where(is_open, jnp.array(constraint.ends), constraint.constrain(interval.coordinate))
+    is_found = interval.has_finished & (best.code <= status.NO_FINITE_MAXIMUM)
+    lower, upper = jnp.where(is_found, ends, jnp.nan)
+    has_estimate = best.code <= status.BOUNDARY
+    estimate = constraint.constrain(exact_point(best)[index])
+    if values is None:
+        values = constraint.constrain(goals_of_curve(interval.coordinate))
+    return _ProfileNumbers(
+        values=values,
+        heights=jnp.where(curve.has_finished, curve.height, jnp.nan)[: len(values)],
+        estimate=jnp.where(has_estimate, estimate, jnp.nan),
+        code=jnp.where(has_estimate & ~is_found.all(), status.NOT_CONVERGED, best.code),
+        unchecked=estimate,
+        lower=lower,
+        upper=upper,
     )
-    last = lax.while_loop(lambda lanes: ~lanes.done.all() & (lanes.rounds < _ROUNDS), stride, first)
-    return last.u[index], last.height, last.done & ~jnp.isnan(goals)
-
-
-def _two_passes(
-    follow: Callable[..., Any], ends: Array, floor: Array, goals_of: Callable[[Array], Array]
-) -> Any:
-    """The interval's ends, then the curve, whose range depends on them. One loop compiles `follow` once."""
-    count = len(goals_of(ends))
-
-    def one(goals: Array, lowest: Array) -> tuple[Array, Any]:
-        found = follow(goals, lowest)
-        return goals_of(found[0][:2]), found
-
-    first = jnp.full(count, jnp.nan).at[:2].set(ends)
-    return lax.scan(one, first, jnp.stack([floor, -jnp.inf]))[1]
 
 
 @compiled("parameter", "points", light=small)
 def _profile(
-    likelihood: Likelihood, optimum: Optimum, level: Array, at: Array, *, parameter: str, points: int
-) -> Any:
-    index = likelihood.ranges.index(parameter)
+    likelihood: Likelihood,
+    optimum: Optimum,
+    level: Array,
+    values: Array | None,
+    *,
+    parameter: str,
+    points: int,
+) -> _ProfileNumbers:
+    likelihood, optimum, level, values = refuse_gradient((likelihood, optimum, level, values), "a profile")
 
-    def one(single: Likelihood, best: Optimum, _: None) -> Any:
-        centre, constraint = best.u[index], single.space[parameter]
-        limits = jnp.array(constraint.limits)
+    def of_sample(single: Likelihood, best: Optimum, _: None) -> _ProfileNumbers:
+        return _profile_of_sample(single, best, level, values, parameter, points)
 
-        def goals_of(ends: Array) -> Array:
-            if at is not None:
-                return jnp.clip(constraint.unconstrain(jnp.resize(at, (max(len(at), 2),))), *limits)
-            reach = jnp.inf if constraint.is_real else 6.0
-            middle = jnp.clip(centre, -4, 4) if constraint.is_bounded else centre
-            low, high = middle + jnp.clip(1.4 * (ends - middle), -reach, reach)
-            return jnp.linspace(low, high, points)
+    cost = points * likelihood.size
+    return over_replicates(of_sample, likelihood, optimum, None, axes=optimum.code.ndim, cost=cost)
 
-        drop = ndtri((1 + level) / 2) ** 2 / 2
-        if isinstance(constraint, AboveEdge | BelowEdge):
-            # At an observation, the likelihood ratio is a χ² with two degrees of freedom, not one.
-            side = int(isinstance(constraint, BelowEdge))
-            at_edge = best.runaway[index, side] & (best.code == status.BOUNDARY)
-            drop = jnp.where(at_edge, -jnp.log1p(-level), drop)
-        floor = best.value - drop
-        follow = lambda goals, lowest: _follow(single, best, index, goals, lowest)
-        reached, heights, arrived = _two_passes(follow, limits, floor, goals_of)
-        ends, open_ended = reached[0, :2], heights[0, :2] - floor > 1e-6
-        ends = jnp.where(open_ended, jnp.array(constraint.ends), constraint.constrain(ends))
-        found = arrived[0, :2] & (best.code <= status.NO_FINITE_MAXIMUM)
-        code = jnp.where((best.code <= status.BOUNDARY) & ~found.all(), status.NOT_CONVERGED, best.code)
-        value = constraint.constrain(exact_point(best)[index])
-        estimate = jnp.where(best.code <= status.BOUNDARY, value, jnp.nan), code, value, None
-        values = constraint.constrain(goals_of(reached[0, :2])) if at is None else at
-        return (
-            values,
-            jnp.where(arrived[1], heights[1], jnp.nan)[: len(values)],
-            (*estimate, *jnp.where(found, ends, jnp.nan)),
-        )
 
-    likelihood, optimum, level, at = refuse_gradient((likelihood, optimum, level, at), "a profile")
-    return over_replicates(
-        one, likelihood, optimum, None, axes=optimum.code.ndim, cost=points * likelihood.size
+def _in_isolating_coordinates(
+    fit: Fit, level: Array, values: Array | None, parameter: str, points: int
+) -> _ProfileNumbers:
+    """A regression's coefficient has no coordinate of its own until the coordinates are rotated."""
+    likelihood, rotation, factor = fit.likelihood.isolating(parameter)
+    optimum = fit.optimum
+    if likelihood is fit.likelihood:
+        return host(_profile(likelihood, optimum, level, values, parameter=parameter, points=points))
+    optimum = optimum._replace(u=optimum.u @ rotation, covariance=rotation @ optimum.covariance @ rotation)
+    if values is not None:
+        values = values / factor
+    numbers = host(_profile(likelihood, optimum, level, values, parameter=parameter, points=points))
+    if factor < 0:
+        numbers = numbers._replace(lower=numbers.upper, upper=numbers.lower)
+    if factor < 0 and values is None:  # the default curve runs upwards
+        numbers = numbers._replace(values=numbers.values[..., ::-1], heights=numbers.heights[..., ::-1])
+    return numbers._replace(
+        values=factor * numbers.values,
+        estimate=factor * numbers.estimate,
+        unchecked=factor * numbers.unchecked,
+        lower=factor * numbers.lower,
+        upper=factor * numbers.upper,
     )
 
 
@@ -228,41 +217,36 @@ def profile(
     2.435 11.156
     """
     require_fit(fit, "profile")
-    fit.likelihood.space.index(parameter)
+    space = fit.likelihood.space
+    space.index(parameter)  # raises if it is no free parameter
+    checked_values = None
     if values is not None:
-        values = fit.likelihood.space.validate({parameter: values}, complete=False)[parameter].reshape(-1)
-        whole_number(len(values), "The number of values", 0, _MOST_PROFILED)
-    points, level = whole_number(points, "points", 2, _MOST_PROFILED), check_level(level)
-    likelihood, turn, scale = fit.likelihood.isolating(parameter)
-    optimum = fit.optimum
-    if likelihood is not fit.likelihood:
-        optimum = optimum._replace(u=optimum.u @ turn, covariance=turn @ optimum.covariance @ turn)
-    own = None if values is None else values / scale
-    at, heights, ends = host(_profile(likelihood, optimum, level, own, parameter=parameter, points=points))
-    if likelihood is not fit.likelihood:
-        value, code, unchecked, _, *bounds = ends
-        ends = (
-            scale * value,
-            code,
-            scale * unchecked,
-            None,
-            *(scale * end for end in bounds[:: int(np.sign(scale))]),
-        )
-        step = int(np.sign(scale)) if values is None else 1
-        at, heights = scale * at[..., ::step], heights[..., ::step]
-    interval = replace(Estimate(*ends), method="profile", target=parameter)
+        checked_values = space.validate({parameter: values}, complete=False)[parameter].reshape(-1)
+        whole_number(len(checked_values), "The number of values", 0, _MOST_VALUES)
+    points = whole_number(points, "points", 2, _MOST_VALUES)
+    checked_level: Any = check_level(level)
+    numbers = _in_isolating_coordinates(fit, checked_level, checked_values, parameter, points)
+    interval = Estimate(
+        numbers.estimate,
+        numbers.code,
+        numbers.unchecked,
+        lower=numbers.lower,
+        upper=numbers.upper,
+        method="profile",
+        target=parameter,
+    )
     if interval.status is status.Status.NOT_CONVERGED:
         warn_unless_ok(interval, f"profile interval of {parameter}")
-    return Profile(at, heights, fit.loglik, interval, level, parameter)
+    return Profile(numbers.values, numbers.heights, fit.loglik, interval, checked_level, parameter)
 
 
 def profile_estimates(fit: Fit, targets: Sequence[Target], *, level: float) -> list[Estimate]:
-    """The MLEs, with a profile interval for each that is a parameter, and none for the others."""
-    found = []
+    """The MLE of each target. A parameter gets its profile interval, and any other target gets none."""
+    estimates = []
     for target, estimate in zip(targets, fit.estimates(targets)):
-        absent = np.nan * estimate.value
-        ends = (
-            profile(fit, target.name, level=level, points=2).interval if target.kind == "parameter" else None
-        )
-        found.append(ends or replace(estimate, stderr=None, lower=absent, upper=absent, method="profile"))
-    return found
+        if target.kind == "parameter":
+            estimates.append(profile(fit, target.name, level=level, points=2).interval)
+        else:
+            absent = np.nan * estimate.value
+            estimates.append(replace(estimate, stderr=None, lower=absent, upper=absent, method="profile"))
+    return estimates

@@ -1,4 +1,4 @@
-"""The data sets of a bootstrap: those of each replicate in turn, as one batch."""
+"""The data sets of a bootstrap, as one batch. For a batch of fits, those of each fit follow one another."""
 
 import operator
 from collections.abc import Sequence
@@ -15,13 +15,14 @@ from gexp_jax.errors import AccuracyWarning, SpecificationError
 from gexp_jax.families.family import Family
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.model.regression.simulation import simulate_units, units_of
-from gexp_jax.numerics.pytree import Array, host
+from gexp_jax.numerics.arrays import Array
+from gexp_jax.numerics.pytree import host
 from gexp_jax.numerics.sizes import require_draws
 from gexp_jax.status import warn
 
 
 def check_resampling(scheme: Scheme | None) -> None:
-    """Resampling units takes them to be independent."""
+    """Refuses, or warns of, a scheme whose units are not independent, as resampling takes them to be."""
     remedy = 'give kind="parametric", which repeats the same test.'
     if isinstance(scheme, Records):
         raise SpecificationError(
@@ -35,37 +36,40 @@ def check_resampling(scheme: Scheme | None) -> None:
         )
 
 
-def resampled(fit: Fit, keys: Array, count: int, strata: Sequence[str] | None) -> Batch:
-    """There is a key for each replicate."""
+def resampled(fit: Fit, keys: jax.Array, count: int, strata: Sequence[str] | None) -> Batch:
+    """`count` resamples of each of the fit's samples. There is a key for each sample."""
     likelihood = fit._observed
-    data, words = host(likelihood.observed(None)), np.asarray(jax.random.key_data(keys))
-    own = lambda row: jax.tree.map(operator.itemgetter(row), data) if likelihood.batched else data
+    data = host(likelihood.observed(None))
+    generators = [np.random.default_rng(seed) for seed in np.asarray(jax.random.key_data(keys))]
+    if not likelihood.batched:
+        return likelihood.resampled(data, generators[0], count, strata)
     parts = [
-        likelihood.resampled(own(row), np.random.default_rng(word), count, strata).data
-        for row, word in enumerate(words)
+        likelihood.resampled(jax.tree.map(operator.itemgetter(row), data), rng, count, strata).data
+        for row, rng in enumerate(generators)
     ]
-    return Batch(
-        parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-    )
+    return Batch(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
 
 
-def simulated(fit: Fit, keys: Array, count: int, scheme: Scheme) -> Batch:
-    """A replicate that has no estimate borrows another's, and its results are thrown away."""
-    model, usable = fit.model, np.atleast_1d(fit.optimum.code) <= status.BOUNDARY
-    chosen = np.where(usable, np.arange(len(usable)), usable.argmax())
-    params = {**model.fixed, **{name: np.atleast_1d(value)[chosen] for name, value in fit.params.items()}}
+def _estimates_to_draw_from(fit: Fit) -> dict[str, Array]:
+    """A sample that has no estimate borrows another's. Its results are thrown away later."""
+    is_usable = np.atleast_1d(fit.optimum.code) <= status.BOUNDARY
+    source = np.where(is_usable, np.arange(len(is_usable)), is_usable.argmax())
+    return {name: np.atleast_1d(value)[source] for name, value in fit.params.items()}
+
+
+def simulated(fit: Fit, keys: jax.Array, count: int, scheme: Scheme) -> Batch:
+    """`count` tests under the scheme, from each of the fitted laws. There is a key for each law."""
+    model = fit.model
+    params = {**model.fixed, **_estimates_to_draw_from(fit)}
     if not isinstance(model, Family) or model._needs_covariates:
         units = units_of(host(fit._observed.observed(None)), scheme)
         return simulate_units(model, params, units, scheme, keys, count)
-    if np.ptp(sizes := np.atleast_1d(host(fit.n))):
+    sizes = np.atleast_1d(host(fit.n))
+    if np.ptp(sizes):
         raise SpecificationError(
             "A parametric bootstrap of a batch needs the same number of units in every sample."
         )
     size = scheme.check_size(scheme._size_of(sizes[0].item()))
     require_draws(len(keys), count, scheme._lifetimes_drawn(size))
-    simulator = scheme._simulator(size)
-    return Batch(
-        Sample.of_rows(
-            simulate_rows(simulator, params, keys, definition=model.definition, count=count), scheme
-        )
-    )
+    rows = simulate_rows(scheme._simulator(size), params, keys, definition=model.definition, count=count)
+    return Batch(Sample.of_rows(rows, scheme))
