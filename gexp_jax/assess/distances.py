@@ -74,14 +74,14 @@ def _between(first: Real, values: np.ndarray, last: Real) -> np.ndarray:
 
 
 def _square_times_change(factor: np.ndarray, logs: np.ndarray) -> np.ndarray:
-    """factor² times the change in a logarithm over each step. It is 0 if either is, even if a log is -inf."""
+    """factor² times the change in a logarithm over each step, where 0 times infinity counts as 0."""
     changes = logs[..., 1:] != logs[..., :-1]
     with np.errstate(invalid="ignore"):
         return np.where((factor > 0) & changes, factor**2 * np.diff(logs), 0)
 
 
 def _from_steps(log_cdf: np.ndarray, log_sf: np.ndarray, empirical: np.ndarray, n: Real) -> np.ndarray:
-    """The three statistics. A step runs between two successive times, and the empirical CDF is level on it."""
+    """The three statistics. A step runs between successive times, and the empirical CDF is level on it."""
     # The last step reaches u = 1 only if every unit is known to have failed.
     all_failed = empirical[..., -1:] == 1
     log_cdf = _between(-np.inf, log_cdf, np.where(all_failed, 0, log_cdf[..., -1:]))

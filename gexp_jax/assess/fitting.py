@@ -17,6 +17,7 @@ from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.frequentist.mle import quiet_mle
 from gexp_jax.inference.maximum.fit_result import Fit, require_fit
 from gexp_jax.model.binding import bind, loglik
+from gexp_jax.model.known_values import require_outside_jit
 from gexp_jax.model.model import Model
 from gexp_jax.model.sample_for_model import sample_for
 from gexp_jax.numerics.arrays import Codes, Flags
@@ -124,6 +125,7 @@ def common_data(candidates: list[Candidate], data: Any) -> Any:
 
 def maximum(candidate: Candidate, data: Any) -> Maximum:
     """The maximum likelihood fit. There is no warning of its status, which the assessment reports itself."""
+    require_outside_jit("An assessment", candidate, data)
     model = model_of(candidate)._for_data(data)
     if not model.parameters:
         value = np.asarray(loglik(model, data, {}))[()]

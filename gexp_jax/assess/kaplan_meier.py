@@ -10,6 +10,7 @@ from gexp_jax.assess.fitting import single_sample
 from gexp_jax.assess.risk_sets import empty_risk_set
 from gexp_jax.errors import DataError
 from gexp_jax.inference.results import Tabular, check_level
+from gexp_jax.model.known_values import require_known
 from gexp_jax.numerics.pytree import ArrayLike, Numbers
 from gexp_jax.status import Status, warn_unless_ok
 
@@ -43,6 +44,7 @@ class KaplanMeier(Tabular):
 
     def __call__(self, t: ArrayLike) -> Numbers:
         """The estimate at any times; NaN after the last time, unless it has reached 0."""
+        require_known("The times of a Kaplan-Meier curve", t)
         times = np.asarray(t, float)
         values = np.append(1.0, self.survival)[np.searchsorted(self.time, times, side="right")]
         is_unknown = np.isnan(times) | ((times > self.time[-1]) & (values > 0))
@@ -123,6 +125,7 @@ def kaplan_meier(data: Any, *, level: float = 0.95) -> KaplanMeier:
     array([0.75 , 0.375])
     """
     sample = single_sample(data)
+    require_known("The level of kaplan_meier", level)
     level = float(check_level(level))
     table = sample.table()
     if not set(sample.rows) <= {"exact", "right"} or "cutoff" in table:

@@ -153,9 +153,10 @@ def likelihood_ratio_test(
     key: Seed | None = None,
     replicates: int = 999,
 ) -> LikelihoodRatioTest:
-    """Tests a family or model against a larger one that contains it. Two fits may stand for all three.
+    """Tests a family or model against a larger one that contains it.
 
-    That it is contained is checked. For regressions, the null's columns must be combinations of the other's.
+    It checks that the null is a special case of the alternative. For regressions, the null's columns must be
+    linear combinations of the alternative's. If both are given as fits, the data may be left out.
 
     Parameters
     ----------

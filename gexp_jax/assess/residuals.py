@@ -12,6 +12,7 @@ from gexp_jax.errors import SpecificationError
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.families.support import Params
 from gexp_jax.inference.maximum.fit_result import Fit, require_fit
+from gexp_jax.model.known_values import require_outside_jit
 from gexp_jax.model.regression.regression_model import rows_for
 from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.compilation import always, compiled
@@ -51,6 +52,7 @@ def residuals(fit: Fit) -> Sample:
     array([0.5, 1. , 1.5])
     """
     require_fit(fit, "residuals", single=True, any_method=True)
+    require_outside_jit("residuals", fit)
     sample, model = fit.data, fit.model
     if not isinstance(sample, Sample) or fit.status not in ("ok", "boundary"):
         raise SpecificationError(f"Residuals need a family or a regression with a usable fit, not {fit!r}.")

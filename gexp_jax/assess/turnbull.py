@@ -9,6 +9,7 @@ import numpy as np
 from gexp_jax.assess.fitting import single_sample
 from gexp_jax.assess.risk_sets import empty_risk_set
 from gexp_jax.inference.results import Tabular
+from gexp_jax.model.known_values import require_known
 from gexp_jax.numerics.pytree import ArrayLike, Numbers
 from gexp_jax.status import Status, warn_unless_ok
 
@@ -42,6 +43,7 @@ class Turnbull(Tabular):
 
     def __call__(self, t: ArrayLike) -> Numbers:
         """The estimate at any times; NaN inside an interval that holds mass."""
+        require_known("The times of a Turnbull curve", t)
         times = np.asarray(t, float)
         passed = np.searchsorted(self.upper, times, side="right")
         inside = ~(times <= np.append(self.lower, np.inf)[passed])
@@ -84,7 +86,7 @@ class _IntervalLikelihood(NamedTuple):
     ends: np.ndarray
     failure: _Spans  # where each unit may have failed
     window: _Spans  # where it had to fail to be in the sample
-    count: np.ndarray
+    counts: np.ndarray
     earliest_entry: float
 
     @classmethod
@@ -93,7 +95,7 @@ class _IntervalLikelihood(NamedTuple):
         # An exact time becomes the shortest interval that ends at it.
         lower = np.where(table["lower"] == upper, np.nextafter(upper, 0), table["lower"])
         entry = np.minimum(table["entry"], lower)
-        # Mass lies only between a left end and the right end next to it. Truncation adds ends (Frydman, 1994).
+        # Mass lies only between a left end and the next right end. Truncation adds ends (Frydman, 1994).
         lefts, rights = np.unique(np.append(lower, cutoff)), np.unique(np.append(upper, entry[entry > 0]))
         rights = rights[rights > lefts[0]]
         starts, nearest = np.unique(lefts[np.searchsorted(lefts, rights) - 1], return_index=True)
@@ -108,12 +110,12 @@ class _IntervalLikelihood(NamedTuple):
 
     def loglik(self, mass: np.ndarray) -> float:
         ratios = self.failure.probabilities(mass) / self.window.probabilities(mass)
-        return float((self.count * np.log(ratios)).sum())
+        return float((self.counts * np.log(ratios)).sum())
 
     def step(self, mass: np.ndarray) -> np.ndarray:
         """One step of the self-consistency iteration."""
-        seen = self.failure.sums_by_interval(self.count / self.failure.probabilities(mass), len(mass))
-        exposed = self.window.sums_by_interval(self.count / self.window.probabilities(mass), len(mass))
+        seen = self.failure.sums_by_interval(self.counts / self.failure.probabilities(mass), len(mass))
+        exposed = self.window.sums_by_interval(self.counts / self.window.probabilities(mass), len(mass))
         moved = mass * np.maximum(seen, 0) / np.maximum(exposed, _TINY)
         return moved / moved.sum()
 

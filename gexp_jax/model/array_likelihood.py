@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -40,8 +40,9 @@ def _stabilised(function: UserFunction, ranges: tuple[Bounds, ...], arrays: int)
     if len(graph.steps) > _MOST_STEPS:
         return function
     inputs = [Defined(input_at(j, bounds, is_scalar=j >= arrays)) for j, bounds in enumerate(ranges)]
+    types = cast(list[jax.ShapeDtypeStruct], graph.input_types)
     try:
-        return Stabilised(Reader()(graph, inputs)[0], graph.input_types)
+        return Stabilised(Reader()(graph, inputs)[0], types)
     except UNREADABLE as error:
         warn_of_plain_function(error)
         return function

@@ -18,9 +18,10 @@ from gexp_jax.families.integrals.averages import Care
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.families.support import Params
 from gexp_jax.model.information import observed_information, refined_if_needed, unit_information
+from gexp_jax.model.known_values import require_outside_jit
 from gexp_jax.model.outcome_scores import nodes_for, over_failures, require_fixed_support
 from gexp_jax.model.terms import time_columns
-from gexp_jax.numerics.arguments import whole_number
+from gexp_jax.numerics.arguments import is_number, whole_number
 from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.compiler.compilation import compiled, small
 from gexp_jax.numerics.compiler.derivatives import Expansion
@@ -65,7 +66,7 @@ class _LifeTest(NamedTuple):
         if scheme is None:
             scheme = Complete()
         size_of_scheme = getattr(scheme, "n", None)  # progressive withdrawals set it
-        if n == 1 and size_of_scheme:
+        if size_of_scheme and is_number(n) and n == 1:
             n = size_of_scheme
         return cls(family, scheme, scheme.check_size(n))
 
@@ -101,6 +102,7 @@ def _failures(family: Family, params: Params, *, scheme: Scheme, n: int, care: C
 
 
 def _simulated_information(test: _LifeTest, params: Mapping[str, ArrayLike]) -> jax.Array:
+    require_outside_jit(f"The simulated information under {test.scheme}")
     simulated = expected_test(test.family, params, n=test.n, scheme=test.scheme)
     share = np.max(np.diagonal(simulated.information_error) / np.diagonal(simulated.information))
     warn(
@@ -116,8 +118,8 @@ def expected_information(
 ) -> jax.Array:
     """The Fisher information of a life test.
 
-    It comes from a quadrature, and is differentiable. Where a scheme has none, it is that of `expected_test`,
-    and a warning states its Monte Carlo error.
+    It comes from a quadrature, and is differentiable. If the scheme has no quadrature, it is simulated by
+    `expected_test`, and a warning states its Monte Carlo error.
 
     Parameters
     ----------
@@ -199,7 +201,8 @@ def expected_test(
     Returns
     -------
     ExpectedTest
-        `information`, `duration` and `failures`, each with its Monte Carlo standard error under NAME_error.
+        `information`, `duration` and `failures`. Their Monte Carlo standard errors are `information_error`,
+        `duration_error` and `failures_error`.
 
     Examples
     --------
@@ -207,6 +210,7 @@ def expected_test(
     >>> round(test.duration, 1), round(test.failures, 9), test.failures_error
     (0.5, 1.0, 0.0)
     """
+    require_outside_jit("expected_test", family, params, key)
     test = _LifeTest.checked(family, scheme, n)
     replicates = whole_number(replicates, "replicates", 2, MOST_REPLICATES)
     has_quadrature = test.has_quadrature

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gexp_jax.errors import SpecificationError, suggest
+from gexp_jax.model.known_values import require_known
 from gexp_jax.numerics.adapter.fingerprints import digest
 from gexp_jax.numerics.arguments import PROBABILITY, number_in
 from gexp_jax.numerics.arrays import Array, Real
@@ -452,6 +453,7 @@ def balanced(loss: Loss | str, weight: float) -> Loss:
 
 
 def _balanced(plain: Loss, weight: float | str) -> Loss:
+    require_known("The weight of balanced", weight)
     share = float(number_in(weight, "The weight of balanced"))
     if isinstance(plain, BalancedLoss) or not 0 <= share < 1:
         raise SpecificationError("balanced takes a plain loss, and a weight that is at least 0 and below 1.")

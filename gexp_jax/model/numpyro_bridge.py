@@ -4,6 +4,7 @@ import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 
 from gexp_jax.data import checks
@@ -11,21 +12,28 @@ from gexp_jax.data.sample import Sample
 from gexp_jax.errors import ParameterError
 from gexp_jax.families.family import Family
 from gexp_jax.model.binding import loglik
-from gexp_jax.numerics.pytree import Array, ArrayLike
+from gexp_jax.numerics.arrays import Array
+from gexp_jax.numerics.pytree import ArrayLike
 
 
 @functools.cache
 def _distribution_class() -> Any:
+    """The class is made on first use, since its base class is NumPyro's."""
     from numpyro.distributions import Distribution, constraints
-    from numpyro.distributions.util import validate_sample
+    from numpyro.distributions.batch_util import promote_batch_shape
+    from numpyro.distributions.util import promote_shapes, validate_sample
 
     class Lifetime(Distribution):
         arg_constraints: ClassVar[dict[str, Any]] = {}
         pytree_data_fields = ("family", "params")
 
         def __init__(self, family: Family, params: dict[str, Array]) -> None:
-            self.family, self.params = family, params
-            super().__init__(batch_shape=jnp.broadcast_shapes(*map(jnp.shape, params.values())))
+            # NumPyro's scan puts a new first axis on every array, the fixed values too. They still
+            # broadcast after that only if they all have the same number of axes.
+            shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((family, params))))
+            promoted = jax.tree.map(lambda value: promote_shapes(value, shape=shape)[0], (family, params))
+            self.family, self.params = promoted
+            super().__init__(batch_shape=shape)
 
         @constraints.dependent_property(is_discrete=False, event_dim=0)
         def support(self) -> Any:
@@ -33,7 +41,9 @@ def _distribution_class() -> Any:
             lower, upper = support.ends({**self.family.fixed, **self.params})
             if support.is_bounded:
                 return constraints.interval(lower, upper)
-            return constraints.positive if support.is_usual else constraints.greater_than(lower)
+            if support.is_usual:
+                return constraints.positive
+            return constraints.greater_than(lower)
 
         def __reduce__(self) -> tuple[Any, ...]:
             return _distribution, (self.family, self.params)
@@ -43,7 +53,7 @@ def _distribution_class() -> Any:
             """A draw is a quantile, so its derivatives in the parameters are right."""
             return True
 
-        def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> Array:
             return self.family.sample(key, sample_shape + self.batch_shape, **self.params)
 
         @validate_sample
@@ -55,6 +65,11 @@ def _distribution_class() -> Any:
 
         def icdf(self, q: Array) -> Array:
             return self.family.quantile(q, **self.params)
+
+    @promote_batch_shape.register(Lifetime)
+    def with_current_batch_shape(distribution: Lifetime) -> Lifetime:
+        """NumPyro calls this after a scan. Its own rule would read `arg_constraints`, which is empty here."""
+        return Lifetime(distribution.family, distribution.params)
 
     return Lifetime
 
@@ -83,7 +98,7 @@ def numpyro_distribution(family: Family, /, **params: ArrayLike) -> Any:
     -0.7655
     """
     free = {name: value for name, value in family.complete(params).items() if name in params}
-    return _distribution(family, free)
+    return _distribution(family._current(), free)
 
 
 def numpyro_factor(
@@ -123,5 +138,6 @@ def numpyro_factor(
     times = checks.lifetimes(checks.vector(data, "time"))
     terms = family.logpdf(times, **params)
     if event is not None:
-        terms = jnp.where(checks.flags(event, "event", len(times)) == 1, terms, family.logsf(times, **params))
+        has_failed = checks.flags(event, "event", len(times)) == 1
+        terms = jnp.where(has_failed, terms, family.logsf(times, **params))
     numpyro.factor(name, terms)

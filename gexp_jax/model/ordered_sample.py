@@ -12,6 +12,7 @@ from gexp_jax.data.rows import Rows
 from gexp_jax.data.sample import Sample
 from gexp_jax.data.unit_resampling import strata_of
 from gexp_jax.errors import DataError, SpecificationError
+from gexp_jax.model.known_values import require_known
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.sample_likelihood import SampleLikelihood
 from gexp_jax.model.selection import cause_column_of
@@ -64,6 +65,7 @@ def in_order_of_time(likelihood: Likelihood, user: str) -> OrderedSample:
     rows = jax.tree.map(in_order, rows)
     if not likelihood.design_columns:
         return OrderedSample(rows, failed, [True], padding)
+    require_known(f"With covariates, the data of {user}", sample)
     stratum = in_order(strata_of(sample, likelihood.design_columns))
     strata = np.unique(stratum[rows.count > 0])
     if len(strata) * _FEWEST_IN_GROUP > np.min(sample.n):

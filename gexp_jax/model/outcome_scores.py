@@ -85,7 +85,7 @@ def _reachable_log_levels(definition: Definition, params: Params, dtype: np.dtyp
     floor = jnp.where(floor > _LOWEST_LOG_LEVEL, floor, _LOWEST_LOG_LEVEL)
     if not definition.support.is_bounded:
         return floor, 0.0
-    return floor, lax.stop_gradient(definition.logcdf(upper * _BELOW_UPPER_END, params))
+    return floor, lax.stop_gradient(definition.logcdf(jnp.asarray(upper * _BELOW_UPPER_END), params))
 
 
 def _at_levels(
@@ -156,7 +156,7 @@ def over_failures(
     seen = seen_at(log_q, order)
     parts = lax.stop_gradient(integrands(seen) * weights[None])
     # A scheme that sees no failure at any node may see some between them.
-    is_good = is_accurate(trapezoid_error(parts), abs(parts).sum(1)).all() & (seen.weights > 0).any()
+    is_good = is_accurate(trapezoid_error(parts), jnp.abs(parts).sum(1)).all() & (seen.weights > 0).any()
     nan_if_bad = jnp.where(~is_good & care.matters, jnp.nan, 1)
     return WeightedScores(weights * seen.weights * nan_if_bad, seen.derivatives)
 

@@ -110,7 +110,7 @@ class LogDensity:
 
 
 def log_density(model: Parametric, data: Any, *, prior: PriorLike = None) -> LogDensity:
-    """The log posterior, or the log-likelihood, as a JAX function of a vector without bounds.
+    """The log posterior, or the log-likelihood, as a JAX function of unconstrained parameters.
 
     Parameters
     ----------

@@ -15,6 +15,7 @@ from gexp_jax.data.sample import Sample
 from gexp_jax.data.schemes.constructors import Complete
 from gexp_jax.data.schemes.other_designs import by_group
 from gexp_jax.data.schemes.scheme import Scheme
+from gexp_jax.errors import DataError
 from gexp_jax.families.definition import Selector
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.model.covariate_columns import covariate_table
@@ -40,7 +41,10 @@ def _scheme_of_groups(samples: Mapping[str, Sample], column: str) -> Scheme | No
 
 def _joined_groups(data: Mapping[Any, Any], column: str) -> Sample:
     """Several samples as one, with a covariate that names the sample of each unit."""
-    samples = {str(level): as_sample(group).trimmed() for level, group in data.items()}
+    samples = {str(level): as_sample(group) for level, group in data.items()}
+    if is_traced(samples):
+        raise DataError(f"A dict of samples cannot be traced: give one Sample with the covariate {column!r}.")
+    samples = {level: sample.trimmed() for level, sample in samples.items()}
     pieces = [(kind, level, rows) for level, sample in samples.items() for kind, rows in sample.rows.items()]
     tables = aligned(
         [{**covariate_table(rows), column: as_column([level] * len(rows.time))} for _, level, rows in pieces]

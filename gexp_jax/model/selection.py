@@ -14,6 +14,7 @@ from gexp_jax.errors import suggest
 from gexp_jax.families.definition import Selector
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.model.covariate_columns import as_factor, column_named, covariate_table, row_fault
+from gexp_jax.model.known_values import require_known
 from gexp_jax.numerics.arrays import Array
 
 NOT_SELECTED = -1
@@ -50,10 +51,11 @@ def _codes_of_labels(selector: Selector, labels: list[str]) -> dict[str, int]:
 def selected(selector: Selector, table: Covariates, matters: Array | bool = True) -> Factor:
     """The selector's column, as a factor with the selector's levels. Only rows that matter are checked."""
     column = column_named(table, selector.column)
+    if isinstance(column, Factor) and selector.are_causes and column.levels == selector.levels:
+        return column
+    require_known(f"The covariate {selector.column}", column)
     if not isinstance(column, Factor):
         column = as_factor(np.nan_to_num(np.asarray(column)))
-    elif selector.are_causes and column.levels == selector.levels:
-        return column
 
     labels = [*map(text_of, column.levels), ""]  # a missing label has the code -1, so it comes last
     label_of_row = np.asarray(column.codes).astype(int)

@@ -99,7 +99,7 @@ def _narrow(
     """
     nodes, weights = gauss_legendre(3)
     first, middle, last = (definition.logpdf(lower + float(node) * (upper - lower), params) for node in nodes)
-    is_steep = abs(first - middle) + abs(last - middle) > _LEVEL_CHANGE
+    is_steep = jnp.abs(first - middle) + jnp.abs(last - middle) > _LEVEL_CHANGE
     # Each form is given harmless arguments where it is not used, or its derivatives could be NaN.
     rises = [jnp.where(is_steep, 0, value - middle) for value in (first, middle, last)]
     total = sum(float(weight) * jnp.exp(rise) for weight, rise in zip(weights, rises))

@@ -37,10 +37,15 @@ def test_table_1_of_kundu_and_gupta(bearings, alpha, lam, distance, p_value):
 def test_censored_statistics_are_their_integrals():
     result = gx.goodness_of_fit(gx.Exponential, CENSORED, params={"lam": 0.6})
     curve, law = gx.kaplan_meier(CENSORED), stats.expon(scale=1 / 0.6)
-    gap = lambda t: curve(t) - law.sf(t)
-    total = lambda weight: (
-        8 * integrate.quad(lambda t: gap(t) ** 2 * law.pdf(t) * weight(t), 0, 2.6, points=curve.time)[0]
-    )
+
+    def gap(t):
+        return curve(t) - law.sf(t)
+
+    def total(weight):
+        return (
+            8 * integrate.quad(lambda t: gap(t) ** 2 * law.pdf(t) * weight(t), 0, 2.6, points=curve.time)[0]
+        )
+
     assert result.cvm.statistic == pytest.approx(total(lambda t: 1))
     assert result.ad.statistic == pytest.approx(total(lambda t: 1 / (law.cdf(t) * law.sf(t))))
     assert result.ks == (
@@ -65,7 +70,9 @@ def test_the_bootstrap_allows_for_a_fitted_parameter():
 
 
 def test_the_scheme_is_read_from_the_pattern():
-    scheme = lambda *times, **columns: resampling.scheme_of(gx.Sample(*times, **columns))
+    def scheme(*times, **columns):
+        return resampling.scheme_of(gx.Sample(*times, **columns))
+
     assert scheme([1, 2, 2], event=[1, 1, 0]) == gx.schemes.type2(2)
     assert scheme([1, 2, 3], removed=[2, 0, 1]) == gx.schemes.progressive([2, 0, 1])
     assert scheme(lower=[0, 2], upper=[1, np.inf]) == gx.schemes.grouped([1, 2])
@@ -123,3 +130,9 @@ def test_censored_p_values_are_uniform_when_the_family_is_right(scheme):
     ]
     for name in ("ks", "ad", "cvm"):
         assert stats.kstest([getattr(r, name).p_bootstrap for r in results], "uniform").pvalue > 0.005
+
+
+def test_a_regression_without_covariates_is_refused_in_a_sentence():
+    fit = gx.mle(gx.regression(gx.Exponential, lam="1"), [1.0, 2.0, 4.0])
+    with pytest.raises(gx.SpecificationError, match="leave out the formulas"):
+        gx.goodness_of_fit(fit)

@@ -368,3 +368,11 @@ def test_both_curves_are_undefined_just_where_a_risk_set_is_empty(units):
 def test_right_truncation_can_empty_a_risk_set_too():
     with pytest.warns(gx.StatusWarning, match="before time 5"):
         assert gx.turnbull(gx.Sample([1, 2, 5, 6], cutoff=[3, 3, 7, 7])).status == "undefined"
+
+
+@pytest.mark.parametrize("formula", ["C(age % 3, levels=[0, 2])", "C(2 * age)"])
+def test_an_unknown_level_of_a_computed_factor_is_an_error_under_any_warning_filter(formula):
+    sample = gx.Sample(np.arange(1.0, 7.0), covariates={"age": [2, 3] * 3})
+    model = gx.regression(gx.Exponential, lam=formula)._for_data(sample)
+    with warnings.catch_warnings(action="ignore"), pytest.raises(gx.DataError, match="was not among"):
+        as_target(gx.mean(given={"age": 4}), model)

@@ -42,7 +42,10 @@ def test_intervals_hold_when_narrow_or_far_in_a_tail(lower, upper):
         {"lam": 0.8},
     )
     with mp.workdps(900):
-        cdf = lambda t, lam: (-mp.expm1(-lam * min(mp.mpf(t), 1e6))) ** 2.5
+
+        def cdf(t, lam):
+            return (-mp.expm1(-lam * min(mp.mpf(t), 1e6))) ** 2.5
+
         exact = mp.diffs(
             lambda lam: sum(mp.log(cdf(b, lam) - cdf(a, lam)) for a, b in bounds), mp.mpf(0.8), 3
         )
@@ -53,11 +56,16 @@ def test_intervals_hold_when_narrow_or_far_in_a_tail(lower, upper):
 def test_expected_information_of_ge_and_its_derivative():
     def closed_form(a):
         """Achcar, Moala and Boleta (2015), eq 17, at lam = 1."""
-        spread = lambda b: mp.psi(1, 1) - mp.psi(1, b + 1) + (mp.psi(0, b + 1) - mp.psi(0, 1)) ** 2
+
+        def spread(b):
+            return mp.psi(1, 1) - mp.psi(1, b + 1) + (mp.psi(0, b + 1) - mp.psi(0, 1)) ** 2
+
         cross = -(a * (mp.psi(0, a) - mp.psi(0, 1)) / (a - 1) - (mp.psi(0, a + 1) - mp.psi(0, 1)))
         return [[1 / a**2, cross], [cross, 1 + a * (a - 1) / (a - 2) * spread(a - 2) - a * spread(a - 1)]]
 
-    information = lambda alpha: gx.expected_information(gx.GE, {"alpha": alpha, "lam": 1.0})
+    def information(alpha):
+        return gx.expected_information(gx.GE, {"alpha": alpha, "lam": 1.0})
+
     for alpha in (0.001, 0.05, 0.5, 1.5, 5.2832, 1e4):
         np.testing.assert_allclose(information(alpha), np.array(closed_form(mp.mpf(alpha)), float), rtol=1e-8)
     slope = jax.jit(jax.grad(lambda alpha: information(alpha)[1, 1]))(3.0)
@@ -74,10 +82,13 @@ def test_expected_information_of_grouped_data():
 def test_expected_information_under_censoring_is_the_mean_observed_information(kind):
     """For the exponent of GE, -l'' is 1 / alpha² for a failure, and a function of F for a censored unit."""
     alpha, n = 1.7, 200
-    censored = lambda q: q * (np.log(q) / alpha) ** 2 / (1 - q) ** 2
-    mean_at = lambda density: integrate.quad(
-        lambda q: censored(q) * density(q), 0, 1, points=[0.8], epsrel=1e-12
-    )[0]
+
+    def censored(q):
+        return q * (np.log(q) / alpha) ** 2 / (1 - q) ** 2
+
+    def mean_at(density):
+        return integrate.quad(lambda q: censored(q) * density(q), 0, 1, points=[0.8], epsrel=1e-12)[0]
+
     if kind == "type1":
         scheme, q = gx.schemes.type1(1.2), (1 - np.exp(-1.2)) ** alpha
         expected = n * q / alpha**2 + n * (1 - q) * censored(q)

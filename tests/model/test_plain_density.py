@@ -1,9 +1,12 @@
 import jax
 import numpy as np
+import numpyro
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpyro.contrib.control_flow import scan
 from numpyro.distributions import biject_to
+from numpyro.infer.util import log_density
 from scipy import stats
 
 import gexp_jax as gx
@@ -64,3 +67,19 @@ def test_mistakes_are_named():
 def test_numpyro_is_told_the_true_support(family, params, ends):
     support = gx.numpyro_distribution(family, **params).support
     np.testing.assert_allclose(biject_to(support)(np.array([-800.0, 800.0])), ends, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(2,), (2, 3)])
+@pytest.mark.parametrize(
+    "family", [gx.GE, gx.Family.from_cdf("(1 - exp(-lam x))^alpha")], ids=["GE", "typed"]
+)
+def test_a_family_with_a_fixed_value_can_be_observed_inside_numpyros_scan(family, shape):
+    rates = np.linspace(0.5, 2.0, np.prod(shape)).reshape(shape)
+
+    def step(carry, rate):
+        numpyro.sample("y", gx.numpyro_distribution(family.fix(alpha=2.0), lam=rate), obs=1 + rate)
+        return carry, None
+
+    value, trace = log_density(lambda: scan(step, 0.0, rates), (), {}, {})
+    assert trace["y"]["fn"].batch_shape == shape
+    assert value == pytest.approx(stats.exponweib(2, 1, scale=1 / rates).logpdf(1 + rates).sum())

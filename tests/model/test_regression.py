@@ -103,7 +103,9 @@ def test_every_kind_of_observation_keeps_its_own_covariates():
 
 
 def test_faults_in_the_covariates_are_named(trial, motors):
-    fit = lambda formula, data: gx.mle(gx.regression(gx.Weibull, lam=formula), data)
+    def fit(formula, data):
+        return gx.mle(gx.regression(gx.Weibull, lam=formula), data)
+
     with pytest.raises(gx.DataError, match="row 7, age is missing"):
         fit("age", trial.assign(age=trial.age.where(trial.index != 7)))
     with pytest.raises(gx.DataError, match=r"lam\[months\] is collinear with lam\[age\]"):
@@ -175,7 +177,10 @@ def test_priors_address_coefficients_and_the_posterior_is_exact():
     model = gx.regression(gx.Exponential, lam="0 + arm")
     flat = gx.quadrature(model, data, prior="lam[*]=flat").estimate(gx.hazard(1.0, given={"arm": "b"}))
     assert flat.value == pytest.approx(4 / 15.5, rel=1e-6)
-    weight = lambda b: np.exp(4 * b - 15.5 * np.exp(b) - b**2 / 2)
+
+    def weight(b):
+        return np.exp(4 * b - 15.5 * np.exp(b) - b**2 / 2)
+
     mean = (
         integrate.quad(lambda b: b * weight(b), -9, 5, epsabs=0)[0]
         / integrate.quad(weight, -9, 5, epsabs=0)[0]

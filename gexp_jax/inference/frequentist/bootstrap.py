@@ -12,8 +12,8 @@ from jaxtyping import Float
 from gexp_jax import status
 from gexp_jax.data.schemes.scheme import Scheme
 from gexp_jax.errors import SpecificationError
-from gexp_jax.families.support import Ends
 from gexp_jax.inference.frequentist.bootstrap_intervals import (
+    IntervalEnds,
     basic_interval,
     bca_interval,
     mean_of_usable,
@@ -25,6 +25,7 @@ from gexp_jax.inference.frequentist.resamples import check_resampling, resampled
 from gexp_jax.inference.maximum.fit_result import Fit, require_fit
 from gexp_jax.inference.maximum.optimum import data_edges
 from gexp_jax.inference.results import Estimate, Tabular, check_level, over_replicates, tidy
+from gexp_jax.model.known_values import require_outside_jit
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.targets.from_text import as_target
 from gexp_jax.model.targets.target import Target, TargetLike
@@ -88,6 +89,7 @@ class Bootstrap(Tabular):
 
     def bias(self, target: TargetLike) -> Numbers:
         """The mean of the usable resamples' estimates of a target, minus the original estimate."""
+        require_outside_jit("A bootstrap's bias", self, target)
         values = self._usable_values(self.fits.estimate(target))
         return mean_of_usable(values) - self.fit.estimate(target).value
 
@@ -104,7 +106,7 @@ class Bootstrap(Tabular):
 
     def _ends(
         self, target: Target, original: Estimate, values: np.ndarray, tail: float, interval: str
-    ) -> Ends:
+    ) -> IntervalEnds:
         estimate = np.asarray(original.value)
         if interval == "percentile":
             return percentile_interval(values, tail)
@@ -151,6 +153,7 @@ class Bootstrap(Tabular):
 
         It never warns.
         """
+        require_outside_jit("A bootstrap's estimate", self, targets, level)
         interval = one_of(interval, get_args(Interval), "interval")
         tail = (1 - float(check_level(level))) / 2
         if interval == "t" and not self.fit._has_errors:
@@ -228,13 +231,13 @@ def bootstrap(
     replicates : int
         The number of resamples.
     kind : {"nonparametric", "parametric"}
-        The first resamples units, within their groups. The second repeats the same test on the fitted law,
-        which is the right kind where a test stops or withdraws units at failures.
+        "nonparametric" resamples units, within their groups. "parametric" repeats the same test on the fitted
+        law, which is the right kind where a test stops or withdraws units at failures.
     scheme : Scheme, optional
         For the parametric kind; by default the scheme that built the sample.
     strata : list of str, optional
         The covariates whose values form the groups; `[]` for none. By default they are the model's factors,
-        and its numbers that take few values.
+        and its numeric covariates that take few values.
 
     Returns
     -------
@@ -252,6 +255,7 @@ def bootstrap(
     lanes = fit.likelihood.lanes
     if is_traced(fit.optimum) or np.shape(fit.optimum.code) != lanes:
         raise SpecificationError("bootstrap takes one fit, or that of a batch, outside jit.")
+    require_outside_jit("bootstrap", key)
     replicates = whole_number(replicates, "replicates", 2, MOST_REPLICATES)
     if not lanes and fit.status not in ("ok", "boundary"):
         raise SpecificationError(f"There is no estimate to bootstrap: the fit's status is {fit.status}.")

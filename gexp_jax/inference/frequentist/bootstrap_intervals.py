@@ -15,7 +15,7 @@ _NORMAL = NormalDist()
 _LEAST_DENOMINATOR = 1e-9
 """Where BCa's denominator would fall to 0 or below, this sends the end to the most extreme resample."""
 
-Ends = tuple[np.ndarray, np.ndarray]
+IntervalEnds = tuple[np.ndarray, np.ndarray]
 
 
 def _usable_count(values: np.ndarray) -> np.ndarray:
@@ -44,22 +44,24 @@ def _quantile(ordered: np.ndarray, level: np.ndarray | float) -> np.ndarray:
     return np.where(np.isnan(level), np.nan, below + (above - below) * (place % 1))
 
 
-def _quantiles(values: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float) -> Ends:
+def _quantiles(values: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float) -> IntervalEnds:
     ordered = np.sort(values, -1)
     return _quantile(ordered, lower), _quantile(ordered, upper)
 
 
-def percentile_interval(values: np.ndarray, tail: float) -> Ends:
+def percentile_interval(values: np.ndarray, tail: float) -> IntervalEnds:
     return _quantiles(values, tail, 1 - tail)
 
 
-def basic_interval(values: np.ndarray, estimate: np.ndarray, tail: float) -> Ends:
+def basic_interval(values: np.ndarray, estimate: np.ndarray, tail: float) -> IntervalEnds:
     """The percentile interval, reflected about the estimate."""
     lower, upper = percentile_interval(values, tail)
     return 2 * estimate - upper, 2 * estimate - lower
 
 
-def studentised_interval(t_values: np.ndarray, estimate: np.ndarray, stderr: np.ndarray, tail: float) -> Ends:
+def studentised_interval(
+    t_values: np.ndarray, estimate: np.ndarray, stderr: np.ndarray, tail: float
+) -> IntervalEnds:
     """From each resample's error divided by its own standard error."""
     lower, upper = percentile_interval(t_values, tail)
     return estimate - upper * stderr, estimate - lower * stderr
@@ -87,7 +89,7 @@ def _acceleration(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 def bca_interval(
     values: np.ndarray, estimate: np.ndarray, scores: Float[np.ndarray, "... resamples d"], tail: float
-) -> Ends:
+) -> IntervalEnds:
     """The percentile interval, corrected for bias and for skewness."""
     below, tied = (values < estimate[..., None]).sum(-1), (values == estimate[..., None]).sum(-1)
     bias = np.vectorize(_normal_quantile)((below + tied / 2) / _usable_count(values))

@@ -8,6 +8,7 @@ second derivatives, on the same nodes as the information, so it holds under ever
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -140,10 +141,10 @@ class BiasCorrection(Tabular):
     moments: _BiasAndCovariance
 
     def estimate(self, target: TargetLike) -> Estimate:
-        """The MLE of a target, minus its bias. The status is `undefined` if that leaves the target's range."""
+        """The MLE of a target, minus its bias. It is `undefined` if that leaves the target's range."""
         chosen = as_target(target, self.fit.model)
-        value, code, unchecked = host(_correct(self.fit.likelihood, self.fit.optimum, self.moments, chosen))
-        result = Estimate(value, code, unchecked, method="cox_snell", target=chosen.label)
+        numbers: Any = host(_correct(self.fit.likelihood, self.fit.optimum, self.moments, chosen))
+        result = replace(Estimate(*numbers), method="cox_snell", target=chosen.label)
         result = result._along(chosen, self.fit.model)
         warn_unless_ok(result, f"cox_snell estimate of {chosen.label}")
         return result
@@ -180,7 +181,7 @@ def cox_snell(fit: Fit, *, scheme: Scheme | None = None, n: int | None = None) -
     scheme : Scheme, optional
         By default the scheme that built the sample.
     n : int, optional
-        Needed only under `jit`, and only if the test stops at a failure.
+        The sample size. It is needed only under `jit`, and only if the test stops at a failure.
 
     Returns
     -------

@@ -7,7 +7,7 @@ each by v^E[k] with E[k] = v / (1 - v). Written that way, it holds for every kin
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -49,8 +49,8 @@ _NEWTON_STEPS = 30
 class EMFit(Fit):
     """A fit by EM. `history` is the log-likelihood at the start and after each step, padded with NaN."""
 
-    history: Array
-    iterations: Array
+    history: Numbers
+    iterations: Numbers
 
     _method = "em"
 
@@ -107,17 +107,17 @@ class _EMState(NamedTuple):
     u: Float[Array, " d"]
     change: Real  # the largest move of a coordinate in the last step
     history: jax.Array
-    count: Array | int
+    steps: Array | int
 
 
 def _iterate(likelihood: SampleLikelihood, start: Array, iterations: int) -> _EMState:
     def step(state: _EMState) -> _EMState:
         u = _m_step(likelihood, _e_step(likelihood, state.u), state.u)
         change = jnp.max(jnp.abs(u - state.u) / likelihood.space.units(state.u))
-        return _EMState(u, change, state.history.at[state.count + 1].set(likelihood(u)), state.count + 1)
+        return _EMState(u, change, state.history.at[state.steps + 1].set(likelihood(u)), state.steps + 1)
 
     def is_unfinished(state: _EMState) -> Array:
-        return jnp.logical_and(state.change > _STEP_TOLERANCE, state.count < iterations)
+        return jnp.logical_and(state.change > _STEP_TOLERANCE, state.steps < iterations)
 
     history = jnp.full(iterations + 1, jnp.nan).at[0].set(likelihood(start))
     return lax.while_loop(is_unfinished, step, _EMState(start, jnp.inf, history, 0))
@@ -140,7 +140,7 @@ def _run(
         code = jnp.where(is_interior & ~agrees, status.NOT_CONVERGED, peak.code).astype(jnp.int8)
         # This is EM's point, with the derivatives of the maximum.
         point = jnp.where(is_interior, peak.u + lax.stop_gradient(last.u - peak.u), peak.u)
-        return peak._replace(u=point, value=single(point), code=code), last.history, jnp.asarray(last.count)
+        return peak._replace(u=point, value=single(point), code=code), last.history, jnp.asarray(last.steps)
 
     return over_replicates(of_sample, likelihood, best, None, axes=best.code.ndim, cost=4 * likelihood.size)
 
@@ -150,8 +150,8 @@ def em(
 ) -> EMFit:
     """The maximum likelihood fit of a geometric compound by EM, with the likelihood's `trace`.
 
-    It is `ok` only where EM has reached the global maximum. On a boundary or a ridge, which EM approaches
-    without end, the point and the status are those of `mle`.
+    The status is `ok` only if EM has reached the global maximum. If that lies on a boundary or at infinity,
+    EM never reaches it, so the estimate and the status are those of `mle`.
 
     Parameters
     ----------
@@ -182,7 +182,7 @@ def em(
         given = likelihood.space.validate(start, complete=False)
     iterations = whole_number(iterations, "iterations", most=MOST_ITERATIONS)
     require_numbers(iterations * math.prod(likelihood.lanes), 2, "The history of EM", "lower iterations")
-    optimum, history, count = _run(likelihood, maximise(likelihood, 2, start), given, iterations=iterations)
-    fit = EMFit(likelihood, optimum, scheme, history, count)
+    optimum, history, steps = _run(likelihood, maximise(likelihood, 2, start), given, iterations=iterations)
+    fit = EMFit(likelihood, optimum, scheme, cast(Numbers, history), cast(Numbers, steps))
     warn_of(fit)
     return fit

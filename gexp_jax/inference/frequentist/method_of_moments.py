@@ -9,7 +9,7 @@ import numpy as np
 
 from gexp_jax import status
 from gexp_jax.families.parametric import Parametric
-from gexp_jax.inference.frequentist.mle import warn_of
+from gexp_jax.inference.frequentist.mle import GivenStart, warn_of
 from gexp_jax.inference.frequentist.other_criteria import CriterionFit
 from gexp_jax.inference.maximum.delta_method import exact_point
 from gexp_jax.inference.maximum.fit_result import Fit
@@ -100,7 +100,7 @@ def _judged(equations: MomentEquations, optimum: Optimum) -> Optimum:
     return optimum._replace(code=code, peak_value=xp.where(code == status.OK, optimum.peak_value, -np.inf))
 
 
-def _solution(equations: MomentEquations, start: Start, search: Search) -> Optimum:
+def _solution(equations: MomentEquations, start: GivenStart, search: Search) -> Optimum:
     """All solutions are equally high, so a wider search is made only if one climb finds none."""
     if search == "auto" and is_eager() and not equations.batched:
         optimum = _judged(equations, maximise(equations, 2, start, "nearest"))
@@ -125,7 +125,7 @@ def equations_near_the_mle(observed: Likelihood, kind: str) -> MomentEquations:
     return equations.starting_from(guess)
 
 
-def _solved(model: Parametric, data: Any, kind: str, start: Start, search: Search) -> MomentFit:
+def _solved(model: Parametric, data: Any, kind: str, start: GivenStart, search: Search) -> MomentFit:
     observed, scheme = bind_free(model, data)
     if start is not None and set(start) >= set(observed.ranges.names):
         equations = moment_equations(observed, kind)

@@ -10,7 +10,7 @@ from gexp_jax.model.binding import bind_free
 from gexp_jax.numerics.pytree import ArrayLike
 from gexp_jax.status import Status, warn, warn_unless_ok
 
-Start = Mapping[str, ArrayLike] | None
+GivenStart = Mapping[str, ArrayLike] | None
 """A user's starting values for some of the parameters."""
 
 
@@ -28,9 +28,10 @@ def mle(
     start : dict, optional
         Starting values for any of the parameters. For a batch, each may be an array with one for each sample.
     search : {"auto", "global", "local", "nearest"}
-        "global" gives every sample the full search. "local" gives the highest interior maximum even where a
-        ridge is higher. "nearest" is one climb from `start`, as most papers do it: it is much the quickest,
-        but it may end on a lower peak.
+        "global" gives every sample of a batch the full search that a single fit gets. "local" gives the
+        highest interior maximum, even where the likelihood is higher as parameters run to the ends of their
+        ranges. "nearest" is one run of Newton's method from `start`, as in most papers: it is much the
+        quickest, but it may end on a lower peak.
 
     Returns
     -------
@@ -55,7 +56,7 @@ def warn_of(fit: Fit) -> None:
     warn_unless_ok(fit, f"{fit._method} of {fit.model.name}")
 
 
-def quiet_mle(model: Parametric, data: Any, start: Start = None, search: Search = "auto") -> Fit:
+def quiet_mle(model: Parametric, data: Any, start: GivenStart = None, search: Search = "auto") -> Fit:
     """`mle`, for a caller that reports the status itself."""
     likelihood, scheme = bind_free(model, data)
     return Fit(likelihood, maximise(likelihood, 2, start, search), scheme)

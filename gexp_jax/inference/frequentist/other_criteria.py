@@ -3,14 +3,14 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import jax
 import numpy as np
 
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.parametric import Parametric
-from gexp_jax.inference.frequentist.mle import warn_of
+from gexp_jax.inference.frequentist.mle import GivenStart, warn_of
 from gexp_jax.inference.maximum.delta_method import exact_point
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.maximisation import Search, maximise
@@ -65,7 +65,7 @@ class CriterionFit(Fit):
 
     @functools.cached_property
     def loglik(self) -> Numbers:
-        return host(_loglik_at(self.observed, exact_point(self.optimum)))
+        return cast(Numbers, host(_loglik_at(self.observed, exact_point(self.optimum))))
 
     def _refit(self, data: Any) -> Fit:
         start, search = self._search_again(bind_free(self.model, data).likelihood)
@@ -102,7 +102,7 @@ def checked_distance(kind: str, positions: str) -> tuple[str, str]:
 
 
 def _fit(
-    model: Parametric, data: Any, kind: str, positions: str, start: Start, search: Search
+    model: Parametric, data: Any, kind: str, positions: str, start: GivenStart, search: Search
 ) -> CriterionFit:
     observed, scheme = bind_free(model, data)
     criterion = criterion_of(observed, kind, positions)
@@ -114,9 +114,9 @@ def spacings(
 ) -> Fit:
     """The fit by maximum product of spacings (Cheng and Amin, 1983).
 
-    It maximises the product of F(x_i) - F(x_{i-1}) over the ordered failures, from F = 0 to F = 1. A tie
-    takes the density, and each right-censored unit adds its survival. The estimate exists even where the
-    likelihood is unbounded, and its standard errors come from the curvature of that product.
+    It maximises the product of F(x_i) - F(x_{i-1}) over the ordered failures, from F = 0 to F = 1. A tied
+    failure contributes its density instead, and a right-censored unit its survival probability. The estimate
+    exists even where the likelihood is unbounded. Its standard errors come from the product's curvature.
 
     Parameters
     ----------

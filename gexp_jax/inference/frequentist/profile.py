@@ -191,8 +191,8 @@ def profile(
 ) -> Profile:
     """The profile likelihood of a parameter, and its likelihood-ratio interval.
 
-    An end that the profile never falls to is the end of the parameter's range. Unlike Wald's, the interval
-    holds at a boundary.
+    If the profile never drops to the cut-off, the interval extends to the end of the parameter's range.
+    Unlike Wald's, this interval is valid when the estimate is on a boundary.
 
     Parameters
     ----------
@@ -202,8 +202,9 @@ def profile(
     level : float
         The confidence level.
     values : array, optional
-        Where the curve is taken. By default it is at `points` values that span the interval.
+        Where the curve is computed. By default it is at values that span the interval.
     points : int
+        The number of those default values.
 
     Returns
     -------

@@ -72,7 +72,7 @@ class ProfileFollower:
 
     def follow(self) -> Reached:
         def is_unfinished(walk: _ProfileWalk) -> Array:
-            return ~walk.done.all() & (walk.strides < _MOST_STRIDES)
+            return ~jnp.all(walk.done) & (walk.strides < _MOST_STRIDES)
 
         last = lax.while_loop(is_unfinished, self._stride, self._first())
         return Reached(last.u[self.index], last.height, last.done & ~jnp.isnan(self.goals))

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 
 from gexp_jax.data.schemes.scheme import Scheme
 from gexp_jax.errors import SpecificationError
+from gexp_jax.families.definition import Params
 from gexp_jax.families.integrals.averages import log_mean_exp
 from gexp_jax.families.integrals.over_levels import over_logits
-from gexp_jax.families.support import Params
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.priors.independent import MarginalPrior, Reciprocal, as_marginal, gamma_log_density
-from gexp_jax.model.priors.prior import Prior, hyperparameter
+from gexp_jax.model.priors.prior import ParamArrays, Prior, hyperparameter
 from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.constraints import interval, positive
@@ -38,7 +38,7 @@ class _OfPair(Prior):
             )
         return self
 
-    def _log_density_of_others(self, params: Params, likelihood: Likelihood) -> Real:
+    def _log_density_of_others(self, params: ParamArrays, likelihood: Likelihood) -> Real:
         others = likelihood.model.space.without(self.pair)
         return sum(Reciprocal().log_prob(params[name], valid) for name, valid in others.items())
 
@@ -88,12 +88,12 @@ class Copula(_OfPair):
     def without_latent(self) -> Prior:
         return replace(self, delta=self._mean_delta())
 
-    def _delta_and_its_log_prior(self, params: Params) -> tuple[Real, Real]:
+    def _delta_and_its_log_prior(self, params: ParamArrays) -> tuple[Real, Real]:
         if isinstance(self.delta, MarginalPrior):
             return params["delta"], self.delta.log_prob(params["delta"], _DELTA)
         return self.delta, 0.0
 
-    def log_density(self, params: Params, likelihood: Likelihood) -> Array:
+    def log_density(self, params: ParamArrays, likelihood: Likelihood) -> Array:
         first, second = (params[name] / mean for name, mean in zip(self.pair, self.means))
         delta, hyperprior = self._delta_and_its_log_prior(params)
         coupling = jnp.log1p(delta * (2 * jnp.exp(-first) - 1) * (2 * jnp.exp(-second) - 1))
@@ -158,7 +158,7 @@ class GammaExponential(_OfPair):
     def label(self) -> str:
         return f"nassar_eissa(shape={show(self.shape, 12)},mean={show(self.mean, 12)})"
 
-    def log_density(self, params: Params, likelihood: Likelihood) -> Array:
+    def log_density(self, params: ParamArrays, likelihood: Likelihood) -> Array:
         alpha, beta = (params[name] for name in self.pair)
         conditional = gamma_log_density(alpha, self.shape, 1 / beta)
         return (
@@ -186,8 +186,9 @@ class GammaExponential(_OfPair):
 def nassar_eissa(
     *, shape: ArrayLike, mean: ArrayLike, parameters: tuple[str, str] = ("alpha", "beta")
 ) -> Prior:
-    """The prior of Nassar and Eissa (2004): beta is exponential, and alpha given beta is a gamma with scale
-    beta.
+    """The prior of Nassar and Eissa (2004).
+
+    Under it beta is exponential, and alpha given beta is a gamma with scale beta.
 
     Parameters
     ----------

@@ -13,9 +13,9 @@ from jax.scipy.special import gammaln
 
 from gexp_jax.data.schemes.scheme import Scheme
 from gexp_jax.errors import ParameterError, SpecificationError
-from gexp_jax.families.support import Params
+from gexp_jax.families.definition import Params
 from gexp_jax.model.likelihood import Likelihood
-from gexp_jax.model.priors.prior import Prior, hyperparameter
+from gexp_jax.model.priors.prior import ParamArrays, Prior, hyperparameter
 from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.constraints import Constraint, interval, positive
 from gexp_jax.numerics.pytree import ArrayLike, is_traced, pytree, show, static
@@ -45,7 +45,7 @@ class MarginalPrior(Prior):
     def draw(self, key: jax.Array, constraint: Constraint) -> jax.Array:
         """One draw of a parameter that has this range. Raises an error if the prior is improper."""
 
-    def log_density(self, params: Params, likelihood: Likelihood) -> Array:
+    def log_density(self, params: ParamArrays, likelihood: Likelihood) -> Array:
         return self.fitted_to(likelihood, None).log_density(params, likelihood)
 
     def fitted_to(self, likelihood: Likelihood, scheme: Scheme | None) -> Prior:
@@ -262,7 +262,7 @@ class Independent(Prior):
     def support(self, space: Space) -> Space:
         return Space.of({name: self._marginal(name, valid).narrow(valid) for name, valid in space.items()})
 
-    def log_density(self, params: Params, likelihood: Likelihood) -> Array:
+    def log_density(self, params: ParamArrays, likelihood: Likelihood) -> Array:
         ranges = likelihood.model.space.items()
         total = sum(self._marginal(name, valid).log_prob(params[name], valid) for name, valid in ranges)
         return jnp.asarray(total, float)

@@ -8,11 +8,10 @@ from gexp_jax.data.schemes.constructors import Complete
 from gexp_jax.data.schemes.scheme import Scheme
 from gexp_jax.families.family import Family
 from gexp_jax.families.integrals.averages import ROUGH, Care
-from gexp_jax.families.support import Params
 from gexp_jax.model.information import unit_information
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.priors.independent import Reciprocal
-from gexp_jax.model.priors.prior import Prior
+from gexp_jax.model.priors.prior import ParamArrays, Prior
 from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.linalg import Factorisation
 from gexp_jax.numerics.pytree import pytree, static
@@ -48,14 +47,14 @@ class Jeffreys(Prior):
             n = scheme.size_for_information(likelihood.data.n)
         return replace(self, scheme=scheme, n=n)
 
-    def log_density(self, params: Params, likelihood: Likelihood) -> Array:
+    def log_density(self, params: ParamArrays, likelihood: Likelihood) -> Array:
         # Grids and chains would take a NaN for a density of 0, so only `integration_error` checks the rule.
         return self._log_density(params, likelihood, ROUGH)
 
-    def integration_error(self, params: Params, likelihood: Likelihood, care: Care) -> Array:
+    def integration_error(self, params: ParamArrays, likelihood: Likelihood, care: Care) -> Array:
         return jnp.abs(self.log_density(params, likelihood) - self._log_density(params, likelihood, care))
 
-    def _log_density(self, params: Params, likelihood: Likelihood, care: Care) -> Array:
+    def _log_density(self, params: ParamArrays, likelihood: Likelihood, care: Care) -> Array:
         family = Family(likelihood.model.lifetime_law(self.label), likelihood.model.fixed)
         if self.given is None:
             return self._log_root_information(family, params, care)
@@ -65,7 +64,7 @@ class Jeffreys(Prior):
             return jnp.asarray(marginal)
         return marginal + self._log_root_information(conditional, params, care)
 
-    def _log_root_information(self, family: Family, params: Params, care: Care) -> Array:
+    def _log_root_information(self, family: Family, params: ParamArrays, care: Care) -> Array:
         """The information is found in the coordinates, and the Jacobian carries it to the parameters."""
         assert self.scheme is not None and self.n is not None
         u = family.space.unconstrain(params)
@@ -79,9 +78,9 @@ def jeffreys(*, scheme: Scheme | None = None, n: int | None = None) -> Prior:
     Parameters
     ----------
     scheme : Scheme, optional
-        Whose information is used; by default the scheme that built the sample, or else complete data.
+        The scheme of the information. By default it is the one that built the sample, or else complete data.
     n : int, optional
-        Needed only where it cannot be read from the data, as under `jit`.
+        The sample size. It is needed only where it cannot be read from the data, as under `jit`.
 
     Returns
     -------
@@ -100,7 +99,7 @@ def jeffreys(*, scheme: Scheme | None = None, n: int | None = None) -> Prior:
 def jeffreys_conditional(
     *, given: str = "alpha", scheme: Scheme | None = None, n: int | None = None
 ) -> Prior:
-    """Jeffreys for the other parameters with `given` known, times 1/`given`.
+    """Jeffreys' prior for the other parameters when `given` is known, times 1/`given`.
 
     This is Jeffreys2 of Achcar, Moala and Boleta (2015).
 
@@ -109,9 +108,9 @@ def jeffreys_conditional(
     given : str, optional
         The parameter that is held known.
     scheme : Scheme, optional
-        Whose information is used; by default the scheme that built the sample, or else complete data.
+        The scheme of the information. By default it is the one that built the sample, or else complete data.
     n : int, optional
-        Needed only where it cannot be read from the data, as under `jit`.
+        The sample size. It is needed only where it cannot be read from the data, as under `jit`.
 
     Returns
     -------

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import jax
@@ -10,8 +10,8 @@ import numpy as np
 
 from gexp_jax.data.schemes.scheme import Scheme
 from gexp_jax.errors import SpecificationError
+from gexp_jax.families.definition import Params
 from gexp_jax.families.integrals.averages import Care
-from gexp_jax.families.support import Params
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.model import function_name
 from gexp_jax.numerics.arguments import number_in
@@ -20,6 +20,9 @@ from gexp_jax.numerics.compiler.user_function import OfParameters, call_by_name
 from gexp_jax.numerics.constraints import interval
 from gexp_jax.numerics.pytree import pytree, static
 from gexp_jax.numerics.space import Space
+
+ParamArrays = Mapping[str, Array]
+"""The value of each parameter, as `Likelihood.params` gives them."""
 
 
 class Prior(abc.ABC):
@@ -43,10 +46,10 @@ class Prior(abc.ABC):
         """The name in tables."""
 
     @abc.abstractmethod
-    def log_density(self, params: Params, likelihood: Likelihood) -> Array:
+    def log_density(self, params: ParamArrays, likelihood: Likelihood) -> Array:
         """The log density at values of all the parameters; normalised if the prior is proper."""
 
-    def integration_error(self, params: Params, likelihood: Likelihood, care: Care) -> Real:
+    def integration_error(self, params: ParamArrays, likelihood: Likelihood, care: Care) -> Real:
         """How far `log_density` is from its value under a checked rule; NaN if that rule fails."""
         return 0.0
 
@@ -98,5 +101,5 @@ class FunctionPrior(Prior):
     def fitted_to(self, likelihood: Likelihood, scheme: Scheme | None) -> Prior:
         return FunctionPrior(OfParameters(self.function, likelihood.model.full_space.names, "prior"))
 
-    def log_density(self, params: Params, likelihood: Likelihood) -> Array:
+    def log_density(self, params: ParamArrays, likelihood: Likelihood) -> Array:
         return call_by_name(self.function, params, "prior")

@@ -4,10 +4,9 @@ import math
 
 import jax.numpy as jnp
 
-from gexp_jax.families.support import Params
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.priors.independent import Flat
-from gexp_jax.model.priors.prior import Prior
+from gexp_jax.model.priors.prior import ParamArrays, Prior
 from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.constraints import Constraint
 from gexp_jax.numerics.pytree import pytree
@@ -32,7 +31,7 @@ class Weak(Prior):
     def label(self) -> str:
         return "weak"
 
-    def log_density(self, params: Params, likelihood: Likelihood) -> Array:
+    def log_density(self, params: ParamArrays, likelihood: Likelihood) -> Array:
         powers, log_time = likelihood.log_time_scales()
         total = jnp.zeros(())
         for j, (name, constraint) in enumerate(likelihood.model.space.items()):
@@ -48,10 +47,11 @@ class Weak(Prior):
 
 
 def weak() -> Prior:
-    """Independent and proper: log shape ~ N(0, 1.5²), log(rate × mean time) ~ N(0, 3²), uniform if bounded.
+    """A proper, weakly informative prior under which the parameters are independent.
 
-    A scale, or a real log scale, is treated like a rate; any other real parameter is N(0, 10²). The mean time
-    is the sample's, which is what frees the prior from the unit.
+    The log of a shape is N(0, 1.5²), and a bounded parameter is uniform. The log of a rate times the sample's
+    mean time is N(0, 3²), so the prior does not depend on the unit of time. A scale, or the log of one, is
+    treated likewise. Any other real parameter is N(0, 10²).
 
     Returns
     -------

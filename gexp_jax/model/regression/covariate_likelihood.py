@@ -7,7 +7,7 @@ depends on a covariate's unit or origin. Each row holds those columns among its 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -193,7 +193,9 @@ class CovariateLikelihood(SampleLikelihood):
     def _shared_values(self, params: Params) -> Params:
         """The parameters, with the coefficients of the orthonormal columns in place of the user's."""
         names = self.model.parameters
-        in_basis = times_blocks(self.basis.inverse, self._blocks, [params[name] for name in names])
+        in_basis = times_blocks(
+            self.basis.inverse, self._blocks, [cast(Array, params[name]) for name in names]
+        )
         return {**params, **dict(zip(names, in_basis))}
 
     def _shared_values_at(self, space: Space, point: Sequence[Array]) -> Params:

@@ -22,10 +22,10 @@ from gexp_jax.model.regression.formula_text import read_formula, right_side
 from gexp_jax.model.regression.learning import Learned, learn, unnumbered
 from gexp_jax.model.sample_for_model import sample_for
 from gexp_jax.model.selection import NOT_SELECTED, selected
+from gexp_jax.model.terms import total_of
 from gexp_jax.numerics.arguments import number_in
 from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.constraints import Constraint, real
-from gexp_jax.numerics.linalg import dot
 from gexp_jax.numerics.pytree import ArrayLike, Aside, pytree, show, static
 from gexp_jax.numerics.space import Space
 
@@ -201,7 +201,7 @@ class Regression(Parametric):
             entries = iter(row)
         values = {name: params[name] for name in self.definition.space.names if name in params}
         for name, coefficients in self.coefficients():
-            predictor = dot([params[each] for each in coefficients], [next(entries) for _ in coefficients])
+            predictor = total_of(params[coefficient] * next(entries) for coefficient in coefficients)
             values[name] = self.definition.space[name].constrain(jnp.asarray(predictor))
         if row is not None and self.hints.selector is not None:
             values[SELECTED] = row[-1]

@@ -17,7 +17,7 @@ from gexp_jax.families.support import Params
 from gexp_jax.model.covariate_columns import place_in_batch
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.priors.independent import Flat, Independent, MarginalPrior, Reciprocal
-from gexp_jax.model.priors.prior import FunctionPrior, Prior
+from gexp_jax.model.priors.prior import FunctionPrior, ParamArrays, Prior
 from gexp_jax.model.priors.weak import Weak
 from gexp_jax.model.regression.column_moments import ColumnMoments
 from gexp_jax.model.regression.regression_model import Regression
@@ -81,7 +81,7 @@ class RegressionPrior(Prior):
         place = place_in_batch(sample)
         return jax.tree.map(lambda of_all: jnp.asarray(of_all)[place], self.moments_by_sample)
 
-    def log_density(self, params: Params, likelihood: Likelihood) -> Array:
+    def log_density(self, params: ParamArrays, likelihood: Likelihood) -> Array:
         model, at_means = likelihood.model, dict(params)
         assert isinstance(model, Regression)
         total: Real = sum(prior.log_prob(params[name], real) for name, prior in self.named.items())

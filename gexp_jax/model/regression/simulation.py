@@ -20,6 +20,7 @@ from gexp_jax.families.parametric import Parametric
 from gexp_jax.families.several_laws import draw_cause
 from gexp_jax.families.support import Params
 from gexp_jax.model.covariate_columns import column_named
+from gexp_jax.model.known_values import require_known, require_outside_jit
 from gexp_jax.model.regression.regression_model import rows_for
 from gexp_jax.numerics.arguments import whole_number
 from gexp_jax.numerics.arrays import Array
@@ -134,6 +135,7 @@ def _checked_table(covariates: Any) -> Covariates:
         raise DataError("covariates takes a DataFrame, or a dict of columns by name.")
     table = columns_of(covariates, max(sizes))
     assert table is not None
+    require_known("The covariates", table)
     return table
 
 
@@ -172,6 +174,7 @@ def simulate(
     >>> gx.simulate(model, truth, {"dose": [0, 1, 2] * 10}, scheme=gx.schemes.type2(24), key=0)
     Sample(30 units: 24 failures, 6 right-censored)
     """
+    require_outside_jit("simulate", model, params, key)
     table = _checked_table(covariates)
     model = for_covariates(model._current(), table)
     if scheme is None:

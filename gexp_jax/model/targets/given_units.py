@@ -9,6 +9,7 @@ import numpy as np
 from gexp_jax.data.covariates import ROW, SAMPLE, Covariates, Factor, columns_of, labels_of
 from gexp_jax.errors import DataError, SpecificationError, suggest
 from gexp_jax.families.parametric import Parametric
+from gexp_jax.model.known_values import require_known
 from gexp_jax.model.regression.regression_model import rows_for
 from gexp_jax.model.selection import cause_column_of
 from gexp_jax.numerics.pytree import Aside
@@ -37,6 +38,7 @@ def _checked_unit(given: Any) -> Unit:
         raise SpecificationError(
             'given takes one value for each covariate, as in given={"age": 60, "arm": "b"}, or a DataFrame.'
         )
+    require_known("The covariates in given=", *(values for _, values in given.items()))
     lengths = [len(values) for _, values in given.items() if np.ndim(values)]
     if not lengths:
         return dict(given.items())

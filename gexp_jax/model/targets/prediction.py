@@ -207,8 +207,8 @@ class Prediction(Target):
 def future_failure(s: int = 1, *, of: int = 1, given: Given = None) -> Target:
     """The time of the s-th failure in a future sample, as a target to predict.
 
-    A posterior gives a point under any loss, and a prediction interval. A fit gives the mean at its estimate,
-    and no interval.
+    A posterior gives a point prediction under any loss, and a prediction interval. A maximum likelihood fit
+    gives the mean of that time at the estimated parameters, and no interval.
 
     Parameters
     ----------

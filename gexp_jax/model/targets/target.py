@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -245,12 +245,13 @@ class Target:
     def _extreme_times(self, model: Parametric) -> tuple[Real, Real]:
         """Bounds on a lifetime: the ends of the support, or those of the range of an end that is free."""
         law, _ = self._law(model, {**model.fixed, **dict.fromkeys(model.parameters, 0.0)})
-        lowest, highest = law.support
-        if isinstance(lowest, str):
-            lowest = model.fixed.get(lowest, max(law.space[lowest].lower, 0.0))
-        if isinstance(highest, str):
-            highest = model.fixed.get(highest, law.space[highest].upper)
-        return lowest, highest
+        lower, upper = law.support
+        widest: dict[str, Real] = {}
+        if isinstance(lower, str):
+            widest[lower] = max(law.space[lower].lower, 0.0)
+        if isinstance(upper, str):
+            widest[upper] = law.space[upper].upper
+        return law.support.ends({**widest, **model.fixed})
 
     def admits(self, value: Array) -> Array:
         """Whether a number lies in the target's range, up to rounding at its ends."""
@@ -276,7 +277,7 @@ class Target:
     def value(self, model: Parametric, params: Params) -> Array:
         """The target at values of all the parameters."""
         if self.kind == "parameter":
-            return params[self.name]
+            return cast(Array, params[self.name])
         if self.function is not None:
             return jnp.asarray(call_by_name(self.function, params, "target"), float)
         return jnp.exp(self.log_value(model, params))

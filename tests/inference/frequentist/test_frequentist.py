@@ -17,7 +17,10 @@ def test_the_profile_of_lam_matches_its_closed_form(bearings):
 
     profile = gx.profile(fit, "lam")
     np.testing.assert_allclose(profile.loglik, [closed_form(lam) for lam in profile.values], rtol=1e-11)
-    drop = lambda lam: closed_form(lam) - fit.loglik + stats.chi2.ppf(0.95, 1) / 2
+
+    def drop(lam):
+        return closed_form(lam) - fit.loglik + stats.chi2.ppf(0.95, 1) / 2
+
     ends = optimize.brentq(drop, 0.01, 0.032, xtol=1e-15), optimize.brentq(drop, 0.033, 0.1, xtol=1e-15)
     assert (profile.interval.lower, profile.interval.upper) == pytest.approx(ends, rel=1e-8)
     assert gx.profile(fit, "lam", values=[0.2]).loglik == pytest.approx([closed_form(0.2)])

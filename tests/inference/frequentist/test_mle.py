@@ -60,7 +60,10 @@ def test_delta_method_intervals(bearings):
     assert (curve.value[0], curve.stderr[0]) == pytest.approx(
         (0.690206691745717, 0.0766143495900116), rel=1e-8
     )
-    logit = lambda s: np.log(s / (1 - s))
+
+    def logit(s):
+        return np.log(s / (1 - s))
+
     assert logit(curve.upper[0]) - logit(curve.value[0]) == pytest.approx(
         z * 0.07661435 / 0.69020669 / 0.30979331
     )

@@ -35,7 +35,10 @@ def minimum(cost, fit):
     """The root of a central difference near the fit, which is sharper than a search for the least value."""
     start = np.log(list(fit.params.values()))
     steps = 1e-5 * np.eye(len(start))
-    slopes = lambda u: [cost(*np.exp(u + h)) - cost(*np.exp(u - h)) for h in steps]
+
+    def slopes(u):
+        return [cost(*np.exp(u + h)) - cost(*np.exp(u - h)) for h in steps]
+
     rough = optimize.minimize(
         lambda u: cost(*np.exp(u)), start + 0.2, method="Nelder-Mead", options={"fatol": 1e-13}
     ).x
@@ -138,7 +141,10 @@ def test_censored_data_take_johnsons_ranks(kind):
         ranks.append(rank)
     times = X + 1e-3 * np.arange(23)
     fit = gx.minimum_distance(gx.Weibull, gx.Sample(times, event=failed), kind=kind)
-    cost = lambda *params: distance(kind, weibull(*params), times[failed], ranks=np.array(ranks), n=23)
+
+    def cost(*params):
+        return distance(kind, weibull(*params), times[failed], ranks=np.array(ranks), n=23)
+
     assert list(fit.params.values()) == pytest.approx(minimum(cost, fit), rel=1e-6)
 
 
