@@ -1,1 +1,1 @@
-"""The Bayesian methods, one in each file. blackjax is imported only when one of them draws."""
+"""The Bayesian methods, one in each file. BlackJAX is imported only when one of them draws."""

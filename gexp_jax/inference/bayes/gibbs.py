@@ -14,19 +14,17 @@ import numpy as np
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.bayes.machinery import conjugate
-from gexp_jax.inference.bayes.sampling.chains import (
-    ChainPosterior,
-    Schedule,
-    sample,
-)
-from gexp_jax.inference.bayes.sampling.draws import log_density_of
+from gexp_jax.inference.bayes.sampling.chains import ChainPosterior, sample
+from gexp_jax.inference.bayes.sampling.draws import finite_or_impossible, log_density_of
 from gexp_jax.inference.bayes.sampling.lane_slices import ROUND, slice_sweeps
+from gexp_jax.inference.bayes.sampling.running import Schedule
 from gexp_jax.inference.bayes.sampling.sampler import Chains, LaneSampler, Sampler, Tuning, Walk, sweep_key
 from gexp_jax.inference.maximum.optimum import Optimum
 from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.model.priors.specs import PriorLike
-from gexp_jax.numerics.keys import log_gamma_draws
-from gexp_jax.numerics.pytree import Array, Seed, pytree
+from gexp_jax.numerics.arrays import Array, Matrices, Points, Values
+from gexp_jax.numerics.keys import Words, log_gamma_draws
+from gexp_jax.numerics.pytree import Seed, pytree
 
 _SLICE_WIDTH = 4.0  # in posterior standard deviations
 
@@ -36,41 +34,39 @@ class GibbsPosterior(ChainPosterior):
     method = "gibbs"
 
 
-def _slice_sweep(key: Array, walk: Walk, u: Array, value: Array) -> tuple[Array, Array]:
+def _slice_sweep(key: Array, walk: Walk, u: Points, value: Values) -> tuple[Points, Values]:
+    """One slice step along each axis in turn: the new point and its log density."""
     from blackjax.mcmc import slice as slicing
 
     kernel = slicing.build_coordinate_kernel(
         interval=slicing.stepping_out, coordinate_order=slicing.fixed_order, initial_widths=_SLICE_WIDTH
     )
-    state = kernel(
-        key,
-        slicing.SliceState(jnp.zeros(len(walk.axes), u.dtype), value),
-        lambda z: walk.log_density(walk.moved(u, z)),
-    )[0]
+    here = slicing.SliceState(jnp.zeros(len(walk.axes), u.dtype), value)
+    state, _ = kernel(key, here, lambda z: walk.log_density(walk.moved(u, z)))
     return walk.moved(u, state.position), state.logdensity
 
 
 @dataclass(frozen=True)
 class _Slices(LaneSampler):
+    """Slice steps for all the parameters."""
+
     evaluations = 10
 
     def shortest_stretch(self, density: Density) -> int:
-        return ROUND if density.batched else 1
+        if density.batched:
+            return ROUND
+        return 1
 
     def sweep(self, density: Density, walk: Walk, chain: Chains, index: Array, tuning: Tuning) -> Chains:
         u, value = _slice_sweep(sweep_key(chain, index), walk, chain.u, chain.value)
         return chain._replace(u=u, value=value)
 
-    def lane_sweeps(self, walk: Walk, now: Chains, indices: Array, tuning: Tuning) -> tuple[Chains, Array]:
-        return slice_sweeps(walk, now, indices)
+    def lane_sweeps(self, walk: Walk, chains: Chains, indices: Array, tuning: Tuning) -> tuple[Chains, Array]:
+        return slice_sweeps(walk, chains, indices)
 
 
-def _finite(value: Array) -> Array:
-    return jnp.where(value < jnp.inf, value, -jnp.inf)
-
-
-def _draw_exponent(key: Array, index: Array, given: conjugate.Conditional) -> Array:
-    # Negative numbers keep these draws apart from those of the sweeps.
+def _draw_log_exponent(key: Words, index: Array, given: conjugate.Conditional) -> Values:
+    # Negative counters keep these random numbers apart from those of the slice steps.
     return log_gamma_draws(key, ~index, given.shape) - jnp.log(given.rate)
 
 
@@ -80,23 +76,26 @@ class _Collapsed(_Slices):
 
     exponent: int
 
-    def given(self, density: Density, others: Array) -> conjugate.Conditional:
+    def _exponent_given(self, density: Density, others: Points) -> conjugate.Conditional:
         return conjugate.conditional(density, jnp.insert(others, self.exponent, 0, axis=0))
 
-    def walk(self, density: Density, centre: Array, covariance: Array) -> Walk:
+    def walk(self, density: Density, centre: Points, covariance: Matrices) -> Walk:
+        def log_density(others: Points) -> Values:
+            return finite_or_impossible(self._exponent_given(density, others).log_marginal())
+
         rest = np.delete(np.arange(len(centre)), self.exponent)
-        log_density = lambda others: _finite(self.given(density, others).log_marginal())
         return Walk.around(log_density, centre[rest], covariance[np.ix_(rest, rest)])
 
     def stretch(
-        self, density: Density, mode: Optimum, now: Chains, indices: Array, tuning: Tuning
+        self, density: Density, mode: Optimum, chains: Chains, indices: Array, tuning: Tuning
     ) -> tuple[Chains, Array]:
-        others = jnp.zeros((*now.value.shape, len(indices), 0))
-        if now.u.shape[-1]:
-            now, others = super().stretch(density, mode, now, indices, tuning)
-        given = jax.tree.map(jnp.transpose, self.given(density, others.T))
-        drawn = _draw_exponent(jnp.moveaxis(now.key, -1, 0)[..., None], indices, given)
-        return now, jnp.insert(others, self.exponent, drawn, axis=-1)
+        if len(density.space) > 1:
+            chains, others = super().stretch(density, mode, chains, indices, tuning)
+        else:
+            others = jnp.zeros((*chains.value.shape, len(indices), 0))
+        given = jax.tree.map(jnp.transpose, self._exponent_given(density, others.T))
+        key = chains.key[..., :1], chains.key[..., 1:]
+        return chains, jnp.insert(others, self.exponent, _draw_log_exponent(key, indices, given), axis=-1)
 
 
 @dataclass(frozen=True)
@@ -107,20 +106,29 @@ class _Alternating(Sampler):
 
     evaluations = 10
 
-    def walk(self, density: Density, centre: Array, covariance: Array) -> Walk:
+    def walk(self, density: Density, centre: Points, covariance: Matrices) -> Walk:
         others = _Collapsed(self.exponent).walk(density, centre, covariance)
-        return Walk(
-            jax.jit(log_density_of(density)), centre, jnp.insert(others.axes, self.exponent, 0, axis=1)
-        )
+        axes = jnp.insert(others.axes, self.exponent, 0, axis=1)
+        return Walk(jax.jit(log_density_of(density)), centre, axes)
 
     def start(self, density: Density, mode: Optimum, key: Array) -> Chains:
         chain = _Collapsed(self.exponent).start(density, mode, key)
         return chain._replace(u=jnp.insert(chain.u, self.exponent, 0))
 
     def sweep(self, density: Density, walk: Walk, chain: Chains, index: Array, tuning: Tuning) -> Chains:
-        given = conjugate.conditional(density, chain.u)
-        u = chain.u.at[self.exponent].set(_draw_exponent(chain.key, index, given))
-        return chain._replace(u=_slice_sweep(sweep_key(chain, index), walk, u, walk.log_density(u))[0])
+        drawn = _draw_log_exponent(chain.key_pair, index, conjugate.conditional(density, chain.u))
+        u = jnp.asarray(chain.u).at[self.exponent].set(drawn)
+        moved, _ = _slice_sweep(sweep_key(chain, index), walk, u, walk.log_density(u))
+        return chain._replace(u=moved)
+
+
+def _sampler_for(density: Density, collapse: bool) -> Sampler:
+    exponent = conjugate.conjugate_index(density)
+    if exponent is None:
+        return _Slices()
+    if collapse or len(density.space) == 1:
+        return _Collapsed(exponent)
+    return _Alternating(exponent)
 
 
 def gibbs(
@@ -156,11 +164,11 @@ def gibbs(
     draws : int
         How many draws are kept from each chain.
     burn_in : int
-        The sweeps of each chain before its first draw, in which it tunes itself.
+        How many iterations of each chain are discarded at the start.
     thin : int
-        Only every so many sweeps are kept.
+        One iteration in so many is kept.
     chains : int
-        With one chain, R-hat compares its halves.
+        How many chains are run. With one, R-hat compares its two halves.
     collapse : bool
         Whether a conjugate exponent is integrated out, which leaves nearly independent draws. If not, the
         chain alternates between it and the rest.
@@ -180,7 +188,4 @@ def gibbs(
         raise SpecificationError(f"collapse = {collapse!r}: give True or False.")
     schedule = Schedule.checked(chains, draws, burn_in, thin)
     density = bind_prior(model, data, prior)[0].on_support()
-    sampler: Sampler = _Slices()
-    if (exponent := conjugate.conjugate_index(density)) is not None:
-        sampler = (_Collapsed if collapse or len(density.space) == 1 else _Alternating)(exponent)
-    return sample(GibbsPosterior, sampler, density, key, schedule, check)
+    return sample(GibbsPosterior, _sampler_for(density, collapse), density, key, schedule, check)

@@ -13,15 +13,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.bayes.machinery.approximation import Approximation, vetted
-from gexp_jax.inference.bayes.machinery.expanded import Expanded
-from gexp_jax.inference.bayes.machinery.posterior import checked
-from gexp_jax.inference.bayes.machinery.summariser import (
-    Summariser,
-)
+from gexp_jax.inference.bayes.machinery.expanded import Expanded, Terms
+from gexp_jax.inference.bayes.machinery.finishing import checked
+from gexp_jax.inference.bayes.machinery.questions import Answer, Question, Request
+from gexp_jax.inference.bayes.machinery.summariser import Summariser
 from gexp_jax.inference.maximum.certification import with_supplied_thirds
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.maximisation import Search, maximise
@@ -30,8 +28,9 @@ from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.model.point_values import expansion_in_parameters
 from gexp_jax.model.priors.specs import PriorLike
 from gexp_jax.numerics.adapter.trace_state import is_eager
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.compilation import compiled, small
-from gexp_jax.numerics.pytree import Array, ArrayLike, Numbers, host, pytree
+from gexp_jax.numerics.pytree import ArrayLike, Numbers, host, pytree
 
 
 class Ingredients(NamedTuple):
@@ -51,25 +50,26 @@ class LindleyPosterior(Approximation):
     method = "lindley"
     _estimates_read_data = False
 
-    def _ask(self, question: Any, asked: Any) -> Any:
+    def _answer_to(self, question: Question[Request, Answer], request: Request) -> Answer:
         # Its options hold only the sample's scheme, and one compiled program serves all schemes.
-        return Approximation._ask(replace(self, options=None), question, asked)
+        return Approximation._answer_to(replace(self, options=None), question, request)
 
     def summariser(self, density: Density, state: Optimum) -> Summariser:
         prior = density.expand_prior(state.u, 1)
         pull = jnp.where(jnp.isfinite(prior.value), prior.gradient, jnp.nan) + state.skew / 2
 
         def third() -> Array:
+            """NaN where rounding has spoilt them. `_expansion_terms` then has them in higher precision."""
             compiled_third = density.likelihood.expander()(state.u, 3).third
             return jnp.where(state.rounding == Rounding.SUPPLIED, jnp.nan, compiled_third)
 
         return Expanded(state.u, state.covariance, pull, third)
 
-    def _expansion_terms(self) -> tuple[Array, ...]:
-        *others, third = Approximation._expansion_terms(self)
-        if is_eager() and np.ndim(self.code) == self.density.batched:
-            third = with_supplied_thirds(self.density.likelihood, self.state, third)
-        return (*others, third)
+    def _expansion_terms(self) -> Terms:
+        terms = Approximation._expansion_terms(self)
+        if not is_eager() or self._is_from_vmap:
+            return terms
+        return terms._replace(third=with_supplied_thirds(self.density.likelihood, self.state, terms.third))
 
     @property
     def fit(self) -> Fit:
@@ -82,22 +82,30 @@ class LindleyPosterior(Approximation):
         fit = self.fit
         local = host(expansion_in_parameters(fit.likelihood, fit.params, order=3))
         gradient = host(_prior_gradient(self.density, fit.params))
-        return Ingredients(self.parameters, -local.hessian, fit.covariance, local.third, gradient)
+        terms = -local.hessian, fit.covariance, local.third, gradient
+        return Ingredients._make((self.parameters, *terms))
 
     def _note(self) -> str:
-        return super()._note() or self.fit._note()
+        note = Approximation._note(self)
+        if note:
+            return note
+        return self.fit._note()
 
 
 @compiled(light=small)
 def _prior_gradient(density: Density, params: Mapping[str, Array]) -> Array:
-    def one(data: Any, point: Mapping[str, Array]) -> Array:
+    def of_one(data: Any, point: Mapping[str, Array]) -> Array:
         single = density.likelihood.with_data(data, batched=False)
-        gradient = jax.grad(lambda free: density.prior.log_density({**density.model.fixed, **free}, single))(
-            point
-        )
+
+        def log_prior(free: Mapping[str, Array]) -> Array:
+            return density.prior.log_density({**density.model.fixed, **free}, single)
+
+        gradient = jax.grad(log_prior)(point)
         return jnp.stack([gradient[name] for name in density.space.names])
 
-    return (jax.vmap(one) if density.batched else one)(density.data, params)
+    if density.batched:
+        return jax.vmap(of_one)(density.data, params)
+    return of_one(density.data, params)
 
 
 def lindley(
@@ -144,4 +152,5 @@ def lindley(
     """
     density, scheme = bind_prior(model, data, prior, latent=False)
     optimum = maximise(density.likelihood, 3, start, search)
-    return vetted(checked(LindleyPosterior(density, optimum, optimum.code, options=scheme), optimum, check))
+    posterior = LindleyPosterior(density, optimum, optimum.code, options=scheme)
+    return vetted(checked(posterior, optimum, check))

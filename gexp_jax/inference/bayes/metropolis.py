@@ -1,6 +1,5 @@
 """Adaptive Metropolis within Gibbs (Roberts and Rosenthal, 2009), along the posterior's own axes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,18 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 
 from gexp_jax.families.parametric import Parametric
-from gexp_jax.inference.bayes.sampling.chains import (
-    ChainPosterior,
-    Schedule,
-    sample,
-)
+from gexp_jax.inference.bayes.sampling.chains import ChainPosterior, sample
+from gexp_jax.inference.bayes.sampling.draws import LogDensity
+from gexp_jax.inference.bayes.sampling.running import Schedule
 from gexp_jax.inference.bayes.sampling.sampler import Chains, LaneSampler, Tuning, Walk, sweep_key
 from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.model.priors.specs import PriorLike
+from gexp_jax.numerics.arrays import Array, Points, Values
 from gexp_jax.numerics.keys import normal_from, uniform_pair
-from gexp_jax.numerics.pytree import Array, Seed, pytree
+from gexp_jax.numerics.pytree import Seed, pytree
 
+# Both are best for a normal density in one dimension. The step is in standard deviations.
 _BEST_ACCEPTANCE, _FIRST_STEP = 0.44, 2.4
+_ADAPTATION_DELAY, _ADAPTATION_DECAY = 4, 0.6  # the gain at sweep i is (i + delay)^-decay
 
 
 @pytree
@@ -28,53 +28,62 @@ class MetropolisPosterior(ChainPosterior):
     method = "metropolis"
 
 
-def _adapted(step: Array, acceptance: Array, index: Array, tuning: Tuning) -> Array:
-    """The steps adapt during the burn-in only, so the kept chain is Markov."""
-    gain = jnp.where(index < tuning["burn_in"], (index.astype(float) + 4) ** -0.6, 0)
-    return step * jnp.exp(gain * (acceptance - _BEST_ACCEPTANCE))
+def _adapted(steps: Points, acceptance: Points, index: Array, tuning: Tuning) -> Points:
+    """The steps adapt during the burn-in only, so the chain that is kept is Markov."""
+    gain = (index.astype(float) + _ADAPTATION_DELAY) ** -_ADAPTATION_DECAY
+    return steps * jnp.exp(jnp.where(index < tuning.burn_in, gain, 0) * (acceptance - _BEST_ACCEPTANCE))
 
 
 def lane_update(
-    log_density: Callable[[Array], Array], u: Array, value: Array, increment: Array, uniform: Array
-) -> tuple[Array, Array, Array]:
+    log_density: LogDensity, u: Points, value: Values, increment: Points, uniform: Values
+) -> tuple[Points, Values, Values]:
     """One Metropolis step in every lane: the new point, its log density, and the probability of the move."""
-    found = log_density(u + increment)
-    acceptance = jnp.exp(jnp.minimum(jnp.nan_to_num(found - value, nan=-jnp.inf), 0))
-    taken = uniform < acceptance
-    return jnp.where(taken, u + increment, u), jnp.where(taken, found, value), acceptance
+    proposed = log_density(u + increment)
+    acceptance = jnp.exp(jnp.minimum(jnp.nan_to_num(proposed - value, nan=-jnp.inf), 0))
+    is_taken = uniform < acceptance
+    return jnp.where(is_taken, u + increment, u), jnp.where(is_taken, proposed, value), acceptance
 
 
 @dataclass(frozen=True)
 class _Metropolis(LaneSampler):
-    def own_state(self, density: Density, walk: Walk, u: Array) -> Array:
+    """A chain's `memory` is the size of its step along each axis."""
+
+    def first_memory(self, density: Density, walk: Walk, u: Points) -> Points:
         return jnp.full_like(u, _FIRST_STEP)
 
     def sweep(self, density: Density, walk: Walk, chain: Chains, index: Array, tuning: Tuning) -> Chains:
-        from blackjax.mcmc import random_walk
+        from blackjax.mcmc.random_walk import RWState, build_additive_step
 
-        def update(state: Any, item: tuple[Array, Array]) -> tuple[Any, Array]:
-            increment = lambda key, _: item[1] * jax.random.normal(key)
-            state, info = random_walk.build_additive_step()(item[0], state, walk.log_density, increment)
+        def along_axis(state: RWState, item: tuple[Array, Array]) -> tuple[RWState, Array]:
+            key, step = item
+
+            def increment(proposal_key: Array, _: object) -> Array:
+                return step * jax.random.normal(proposal_key)
+
+            state, info = build_additive_step()(key, state, walk.log_density, increment)
             return state, info.acceptance_rate
 
-        items = jax.random.split(sweep_key(chain, index), len(chain.u)), chain.own[:, None] * walk.axes
-        (u, value), acceptance = lax.scan(update, random_walk.RWState(chain.u, chain.value), items)
-        return chain._replace(u=u, value=value, own=_adapted(chain.own, acceptance, index, tuning))
+        keys, steps = (
+            jax.random.split(sweep_key(chain, index), len(chain.u)),
+            chain.memory[:, None] * walk.axes,
+        )
+        (u, value), acceptance = lax.scan(along_axis, RWState(chain.u, chain.value), (keys, steps))
+        return chain._replace(u=u, value=value, memory=_adapted(chain.memory, acceptance, index, tuning))
 
-    def lane_sweeps(self, walk: Walk, now: Chains, indices: Array, tuning: Tuning) -> tuple[Chains, Array]:
-        axes = jnp.arange(len(now.u))[:, None, None]
-        first, uniforms = uniform_pair(now.key, (indices[:, None, None, None], axes))
-
-        def update(state: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[Any, Array]:
+    def lane_sweeps(self, walk: Walk, chains: Chains, indices: Array, tuning: Tuning) -> tuple[Chains, Array]:
+        def along_axis(state: tuple[Points, Values], item: tuple[Points, Values]) -> tuple[Any, Values]:
             u, value, acceptance = lane_update(walk.log_density, *state, *item)
             return (u, value), acceptance
 
-        def sweep(chains: Chains, item: tuple[Array, Array, Array]) -> tuple[Chains, Array]:
-            increments = (chains.own * item[1])[:, None] * walk.axes
-            (u, value), acceptance = lax.scan(update, (chains.u, chains.value), (increments, item[2]))
-            return chains._replace(u=u, value=value, own=_adapted(chains.own, acceptance, item[0], tuning)), u
+        def sweep(now: Chains, item: tuple[Array, Points, Points]) -> tuple[Chains, Points]:
+            index, normals, uniforms = item
+            increments = (now.memory * normals)[:, None] * walk.axes
+            (u, value), acceptance = lax.scan(along_axis, (now.u, now.value), (increments, uniforms))
+            return now._replace(u=u, value=value, memory=_adapted(now.memory, acceptance, index, tuning)), u
 
-        return lax.scan(sweep, now, (indices, normal_from(first), uniforms))
+        counters = indices[:, None, None, None], jnp.arange(len(chains.u))[:, None, None]
+        for_increments, for_acceptance = uniform_pair(chains.key_pair, counters)
+        return lax.scan(sweep, chains, (indices, normal_from(for_increments), for_acceptance))
 
 
 def metropolis(
@@ -107,11 +116,11 @@ def metropolis(
     draws : int
         How many draws are kept from each chain.
     burn_in : int
-        The sweeps of each chain before its first draw, in which it tunes itself.
+        How many iterations of each chain are discarded at the start. The chain tunes itself in them.
     thin : int
-        Only every so many sweeps are kept.
+        One iteration in so many is kept.
     chains : int
-        With one chain, R-hat compares its halves.
+        How many chains are run. With one, R-hat compares its two halves.
 
     Returns
     -------
@@ -125,11 +134,5 @@ def metropolis(
     0.03
     """
     schedule = Schedule.checked(chains, draws, burn_in, thin)
-    return sample(
-        MetropolisPosterior,
-        _Metropolis(),
-        bind_prior(model, data, prior)[0].on_support(),
-        key,
-        schedule,
-        check,
-    )
+    density = bind_prior(model, data, prior)[0].on_support()
+    return sample(MetropolisPosterior, _Metropolis(), density, key, schedule, check)

@@ -1,8 +1,8 @@
 """The exact posterior, by quadrature over up to four parameters."""
 
 import functools
-import operator
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,11 +14,16 @@ from gexp_jax import status
 from gexp_jax.errors import SpecificationError
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.bayes.machinery import grid as grids
+from gexp_jax.inference.bayes.machinery import questions
+from gexp_jax.inference.bayes.machinery.codes import unless_converged
 from gexp_jax.inference.bayes.machinery.conjugate import conjugate_index
+from gexp_jax.inference.bayes.machinery.finishing import checked
 from gexp_jax.inference.bayes.machinery.grid import Grid
 from gexp_jax.inference.bayes.machinery.host_points import HostPoints
-from gexp_jax.inference.bayes.machinery.on_grid import OnGrid
-from gexp_jax.inference.bayes.machinery.posterior import Posterior, checked, has_status, locate
+from gexp_jax.inference.bayes.machinery.mode import locate
+from gexp_jax.inference.bayes.machinery.on_grid import GridWeights, OnGrid
+from gexp_jax.inference.bayes.machinery.posterior import HostPart, Posterior, Rows
+from gexp_jax.inference.bayes.machinery.questions import Answer, Question, Request
 from gexp_jax.inference.bayes.machinery.replicate_posterior import Outcome, ReplicatePosterior
 from gexp_jax.inference.bayes.machinery.summariser import NEGLIGIBLE_LOG_WEIGHT, Summariser
 from gexp_jax.inference.maximum.optimum import Optimum
@@ -26,19 +31,33 @@ from gexp_jax.inference.maximum.per_replicate import choose, rows_of, with_rows
 from gexp_jax.inference.results import Estimate, over_replicates
 from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.model.priors.specs import PriorLike
+from gexp_jax.numerics import devices
+from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.arguments import plain_number, whole_number
+from gexp_jax.numerics.arrays import Flags
+from gexp_jax.numerics.blocks import equal_blocks
 from gexp_jax.numerics.compiler.compilation import compiled
 from gexp_jax.numerics.constraints import interval
-from gexp_jax.numerics.devices import require_memory
-from gexp_jax.numerics.pytree import array_module, host, pytree, reads_values
+from gexp_jax.numerics.pytree import host, pytree, reads_values
 
+# The default number of nodes on each axis, by the number of parameters.
 _SINGLE_NODES = {1: 513, 2: 257, 3: 81, 4: 33}
 BATCH_NODES = {1: 257, 2: 65, 3: 49, 4: 33}
-FIRST_NODES = {3: 25}
-"""A batch on the host tries these first. An estimate that misses its tolerance gets the full grid."""
+_FIRST_BATCH_NODES = {
+    3: 25
+}  # these are tried first; an estimate that misses its tolerance gets the full grid
 
 MOST_NODES = 30_000_000
-_HOST_NODES, _KEPT_NODES = 130_000, 2**23
+_FEWEST_ON_AXIS, _MOST_ON_AXIS = 17, 4097
+_NODES_IN_CACHE = 130_000  # NumPy summarises so many together
+_NODES_KEPT_ON_HOST = 2**23  # a batch with more builds its grids again for each question
+_KEPT_BYTES, _WORKING_BYTES = (
+    16,
+    128,
+)  # for each node: its weight and coordinate, and all that a summary needs
+_KEPT_SHARE = 0.25  # of an accelerator's memory
+_LIGHT_WORK = 3_000_000  # terms of the likelihood; fewer take less time than optimising the code would
+_LEAST_TOLERANCE = 1e4  # roundings
 
 
 class _Options(NamedTuple):
@@ -58,59 +77,85 @@ class QuadraturePosterior(Posterior):
     def cost(self) -> int:
         return self.options.nodes ** len(self.parameters)
 
+    @property
+    def _all_nodes(self) -> int:
+        return np.size(self.code) * self.cost
+
     def summariser(self, density: Density, state: Optimum | Grid) -> Summariser:
-        grid = state if isinstance(state, Grid) else grids.build(density, state, self.options.nodes)
-        return _traced(grid, self.options.tolerance)
+        if not isinstance(state, Grid):
+            state = grids.build(density, state, self.options.nodes)
+        weights = GridWeights(jnp.asarray(state.log_weights), len(state.coordinates))
+        return OnGrid(weights, self.options.tolerance, state.evaluate, state.evaluate)
+
+    def _answer_to(self, question: Question[Request, Answer], request: Request) -> Answer:
+        has_status = question is not questions.marginal_density
+        if self.options.first_nodes is not None and has_status and self._is_plain_request(request):
+            return self._refined_where_needed(question, request)
+        if self._keeps_grids_on_accelerator:
+            return Posterior._answer_to(self._with_grids, question, request)
+        return Posterior._answer_to(self, question, request)
+
+    # A coarse grid first, and the full one where that misses the tolerance.
 
     @functools.cached_property
     def _coarse(self) -> "QuadraturePosterior":
         return replace(self, options=_Options(self.options.first_nodes, self.options.tolerance))
 
     def _fine(self, rows: np.ndarray) -> "QuadraturePosterior":
-        """These replicates, on the full grid."""
-        data, state, code, tails = rows_of(host((self.density.data, self.state, self.code, self.tails)), rows)
+        """These replicates, on the full grid. On an accelerator copies follow, so that few sizes compile."""
+        replicates = self.density.data, self.state, self.code, self.tails
+        if devices.on_cpu():
+            replicates = host(replicates)
+        else:
+            rows = np.resize(rows, 2 ** math.ceil(math.log2(len(rows))))
+        data, state, code, tails = rows_of(replicates, rows)
         density, options = self.density.with_data(data, batched=True), self.options._replace(first_nodes=None)
         return QuadraturePosterior(density, state, code, tails, options=options)
 
-    def _ask(self, question: Callable[[ReplicatePosterior, Any], Any], asked: Any) -> Any:
-        if not (self.options.first_nodes and self._answers_on_host(asked) and has_status(question)):
-            return super()._ask(question, asked)
-        answer = self._coarse._ask(question, asked)
+    def _refined_where_needed(self, question: Question[Request, Answer], request: Request) -> Answer:
+        answer = host(self._coarse._answer_to(question, request))
         outcomes = jax.tree.leaves(answer, is_leaf=_is_outcome)
-        missed = [(own.code == status.NOT_CONVERGED).reshape(len(own.code), -1).any(1) for own in outcomes]
-        rows = np.flatnonzero(np.any(missed, 0) & (self.code == status.OK))
+        rows = np.flatnonzero(np.any(list(map(_has_missed, outcomes)), 0) & (self.code == status.OK))
         if not len(rows):
             return answer
-        finer = self._fine(rows)._ask(question, asked)
+        finer = rows_of(host(self._fine(rows)._answer_to(question, request)), slice(len(rows)))
         return jax.tree.map(functools.partial(_refined, rows), answer, finer, is_leaf=_is_outcome)
 
-    def _grids(self) -> Iterator[tuple[Any, Grid]]:
-        """A batch's grids, a few at a time, so that NumPy works within the cache."""
-        count, modes = len(self.code), host(self.state)
-        group = min(max(_HOST_NODES // self.cost, 1), count)
-        for first in range(0, count, group):
-            rows = slice(
-                min(first, count - group), first + group
-            )  # the last group overlaps, to keep its shape
-            found = host(
-                _build(
-                    self._part(rows), jax.tree.map(operator.itemgetter(rows), modes), nodes=self.options.nodes
-                )
-            )
-            yield (
-                slice(first, first + group),
-                jax.tree.map(operator.itemgetter(slice(first - rows.start, None)), found),
-            )
+    # The grids of a batch are built once for all questions, if they fit.
+
+    @property
+    def _keeps_grids_on_accelerator(self) -> bool:
+        if devices.on_cpu() or not is_eager() or not self.density.batched or self._is_from_vmap:
+            return False
+        return _KEPT_BYTES * self._all_nodes <= _KEPT_SHARE * devices.accelerator_memory()
 
     @functools.cached_property
-    def _kept_grids(self) -> list[tuple[Any, Grid]]:
-        return list(self._grids()) if self.density.batched else [((), host(self.state))]
+    def _with_grids(self) -> "QuadraturePosterior":
+        return replace(self, state=_build(self.density, self.state, nodes=self.options.nodes))
 
-    def _host_parts(self) -> Iterator[tuple[Any, Density, Summariser]]:
-        is_small = not self.density.batched or np.size(self.code) * self.cost <= _KEPT_NODES
-        for rows, grid in self._kept_grids if is_small else self._grids():
-            density = self._part(rows)
-            yield rows, density, _on_host(density, grid, self.options.tolerance)
+    def _grids_of_batch(self) -> Iterator[tuple[Rows, Grid]]:
+        """On the host, a few at a time."""
+        modes, done = host(self.state), 0
+        for rows in equal_blocks(len(self.code), max(_NODES_IN_CACHE // self.cost, 1)):
+            grid = host(_build(self._density_of(rows), rows_of(modes, rows), nodes=self.options.nodes))
+            yield slice(done, rows.stop), rows_of(grid, slice(done - rows.start, None))
+            done = rows.stop
+
+    @functools.cached_property
+    def _kept_grids(self) -> list[tuple[Rows, Grid]]:
+        if self.density.batched:
+            return list(self._grids_of_batch())
+        return [((), host(self.state))]
+
+    def _host_grids(self) -> Iterator[tuple[Rows, Grid]]:
+        if self.density.batched and self._all_nodes > _NODES_KEPT_ON_HOST:
+            return self._grids_of_batch()
+        return iter(self._kept_grids)
+
+    def _host_parts(self) -> Iterator[HostPart]:
+        for rows, grid in self._host_grids():
+            density = self._density_of(rows)
+            yield HostPart(rows, density, _host_summariser(density, grid, self.options.tolerance))
 
     @reads_values
     def _advice(self) -> str:
@@ -123,72 +168,97 @@ class QuadraturePosterior(Posterior):
 
     def log_marginal_likelihood(self) -> Estimate:
         """The log of the integral of likelihood times prior. It compares models only under proper priors."""
-        return self._estimate_of(self._ask(_log_marginal, None), "log marginal likelihood", None)
+        return self._estimate_of(self._answer_to(_log_marginal, None), "log marginal likelihood", None)
 
 
-def _is_outcome(node: Any) -> bool:
+def _is_outcome(node: object) -> bool:
     return isinstance(node, Outcome)
 
 
+def _has_missed(outcome: Outcome) -> Flags:
+    """For each replicate, whether the estimate misses its tolerance, at any point if it is a curve."""
+    return (outcome.code == status.NOT_CONVERGED).reshape(len(outcome.code), -1).any(1)
+
+
 def _refined(rows: np.ndarray, coarse: Outcome, fine: Outcome) -> Outcome:
-    """Only where it was needed, so that an estimate does not depend on what else was asked."""
+    """Only what has missed is replaced, so that an estimate does not depend on what else was asked."""
     old = rows_of(coarse, rows)
-    is_missed = (old.code == status.NOT_CONVERGED).reshape(len(rows), -1).any(1)
-    return with_rows(coarse, rows, choose(is_missed, fine, old))
+    return with_rows(coarse, rows, choose(_has_missed(old), fine, old))
 
 
-def _on_host(density: Density, grid: Grid, tolerance: float) -> OnGrid:
-    logs, depth = grid.log_weights, len(grid.coordinates)
-    coordinates = [x.reshape(x.shape + (1,) * (logs.ndim - x.ndim)) for x in grid.coordinates]
+def _host_summariser(density: Density, grid: Grid, tolerance: float) -> OnGrid:
+    weights = GridWeights(grid.log_weights, len(grid.coordinates))
+    coordinates = [grid.coordinate(j) for j in range(len(grid.coordinates))]
 
-    def relative() -> np.ndarray:
-        return logs - logs.max(tuple(range(-depth, 0)), keepdims=True)
+    def is_weighty() -> np.ndarray:
+        return np.asarray(weights.logs > NEGLIGIBLE_LOG_WEIGHT)
 
-    points = functools.partial(
-        HostPoints, density, coordinates, weighty=lambda: relative() > NEGLIGIBLE_LOG_WEIGHT
-    )
-    everywhere, weighty = points(), points(needed=lambda: np.exp(relative()) > 0)
-    return OnGrid(everywhere.evaluate, logs, depth, tolerance, weighty.evaluate)
+    def has_weight() -> np.ndarray:
+        return np.asarray(weights.values > 0)
 
-
-def _traced(grid: Grid, tolerance: float) -> OnGrid:
-    return OnGrid(grid.evaluate, jnp.asarray(grid.log_weights), len(grid.coordinates), tolerance)
+    everywhere = HostPoints(density, coordinates, weighty=is_weighty)
+    with_weight = HostPoints(density, coordinates, needed=has_weight, weighty=is_weighty)
+    return OnGrid(weights, tolerance, everywhere.evaluate, with_weight.evaluate)
 
 
-def _log_marginal(view: Any, _: None) -> Any:
-    total = view.summariser.log_total()
-    return view.finish(total.value, view.xp.isfinite(total.value), total.converged, total.error)
+def _log_marginal(view: ReplicatePosterior, _: None) -> Outcome:
+    assert isinstance(view.summariser, OnGrid)
+    total = view.summariser.weights.log_total(view.summariser.tolerance)
+    return view.outcome([total], total.value, view.xp.isfinite(total.value))._replace(error=total.error)
 
 
 def _is_small_grid(density: Density, _: Optimum, nodes: int) -> bool:
-    evaluations = nodes ** (len(density.space) - (conjugate_index(density) is not None))
-    return (
-        not density.batched
-        and evaluations * (density.size * density.effort + density.prior.effort) < 3_000_000
-    )
+    evaluated_axes = len(density.space)
+    if conjugate_index(density) is not None:
+        evaluated_axes -= 1
+    work = nodes**evaluated_axes * (density.size * density.effort + density.prior.effort)
+    return not density.batched and work < _LIGHT_WORK
 
 
 @compiled("nodes", light=_is_small_grid)
 def _build(density: Density, mode: Optimum, *, nodes: int) -> Grid:
-    one = lambda single, own, _: grids.build(single, own, nodes)
-    return over_replicates(one, density, mode, None, axes=density.batched, cost=nodes ** len(density.space))
+    def of_one(single: Density, its_mode: Optimum, _: None) -> Grid:
+        return grids.build(single, its_mode, nodes)
+
+    return over_replicates(
+        of_one, density, mode, None, axes=density.batched, cost=nodes ** len(density.space)
+    )
+
+
+def _checked_nodes(nodes: int, d: int) -> int:
+    """Rounded up to 4k + 1, so that every second and every fourth node make grids with the same ends."""
+    nodes = whole_number(nodes, "nodes", _FEWEST_ON_AXIS)
+    nodes += (1 - nodes) % 4
+    if nodes**d > MOST_NODES or nodes > _MOST_ON_AXIS:
+        raise SpecificationError(
+            f"nodes = {nodes} is too many: the limits are {_MOST_ON_AXIS}, and {MOST_NODES:,} in all."
+        )
+    devices.require_memory(
+        _WORKING_BYTES * nodes**d, f"A grid of {nodes**d:,} nodes", "lower nodes (--nodes)"
+    )
+    return nodes
+
+
+def _usual_tolerance(nodes: int) -> float:
+    if nodes >= 129:
+        return 1e-6
+    if nodes >= 65:
+        return 1e-4
+    return 2e-3
 
 
 def _options(density: Density, nodes: int | None, tolerance: float | None) -> _Options:
-    d = len(density.space)
+    d, first_nodes = len(density.space), None
     if d > 4:
         raise SpecificationError(f"quadrature takes up to four parameters, not {d}: use nuts or importance.")
-    first_nodes = FIRST_NODES.get(d) if density.batched and nodes is None else None
-    nodes = (BATCH_NODES if density.batched else _SINGLE_NODES)[d] if nodes is None else nodes
-    nodes = -(-(whole_number(nodes, "nodes", 17) - 1) // 4) * 4 + 1
-    if nodes**d > MOST_NODES or nodes > 4097:
-        raise SpecificationError(
-            f"nodes = {nodes} is too many: the limits are 4097, and {MOST_NODES:,} in all."
-        )
-    require_memory(8 * 16 * nodes**d, f"A grid of {nodes**d:,} nodes", "lower nodes (--nodes)")
+    if nodes is None and density.batched:
+        nodes, first_nodes = BATCH_NODES[d], _FIRST_BATCH_NODES.get(d)
+    elif nodes is None:
+        nodes = _SINGLE_NODES[d]
+    nodes = _checked_nodes(nodes, d)
     if tolerance is None:
-        tolerance = 1e-6 if nodes >= 129 else 1e-4 if nodes >= 65 else 2e-3
-        tolerance = max(tolerance, 1e4 * float(jnp.finfo(jnp.result_type(float)).eps))
+        rounding = float(jnp.finfo(jnp.result_type(float)).eps)
+        tolerance = max(_usual_tolerance(nodes), _LEAST_TOLERANCE * rounding)
     return _Options(nodes, plain_number(tolerance, "tolerance", interval(0, 1)), first_nodes)
 
 
@@ -234,14 +304,10 @@ def quadrature(
     density = bind_prior(model, data, prior)[0].on_support()
     options = _options(density, nodes, tolerance)
     mode, code = locate(density)
-    posterior = QuadraturePosterior(density, mode, code, options=options)
-    if not density.batched:
-        grid = host(_build(density, mode, nodes=options.nodes))
-        with np.errstate(all="ignore"):
-            total = OnGrid(
-                lambda _: None, grid.log_weights, len(density.space), options.tolerance
-            ).log_total()
-        missed = (code == status.OK) & ~total.converged
-        code = array_module(missed).where(missed, status.NOT_CONVERGED, code).astype(np.int8)
-        posterior = replace(posterior, state=grid, code=code)
-    return checked(posterior, mode, check)
+    if density.batched:
+        return checked(QuadraturePosterior(density, mode, code, options=options), mode, check)
+    grid = host(_build(density, mode, nodes=options.nodes))
+    with np.errstate(all="ignore"):
+        total = GridWeights(grid.log_weights, len(density.space)).log_total(options.tolerance)
+    code = unless_converged(code, total.converged)
+    return checked(QuadraturePosterior(density, grid, code, options=options), mode, check)

@@ -279,10 +279,13 @@ def test_large_censored_samples_lose_no_digits():
     ]
     for sample, loglik in cases:
         peak = optimize.minimize_scalar(lambda a, f=loglik: -f(a), bounds=(0.5, 4))
-        weight = lambda a, f=loglik, top=-peak.fun: np.exp(f(a) - top - 3 * a) * a**2
-        mean = lambda g, w=weight, at=peak.x: integrate.quad(
-            lambda a: g(a) * w(a), 0.3, 4, points=[at], epsabs=0, epsrel=1e-11
-        )[0]
+
+        def weight(a, f=loglik, top=-peak.fun):
+            return np.exp(f(a) - top - 3 * a) * a**2
+
+        def mean(g, w=weight, at=peak.x):
+            return integrate.quad(lambda a: g(a) * w(a), 0.3, 4, points=[at], epsabs=0, epsrel=1e-11)[0]
+
         expected = [
             mean(lambda a: a) / mean(lambda a: 1),
             np.log(mean(lambda a: np.exp(25 * a)) / mean(lambda a: 1)) / 25,
@@ -303,7 +306,10 @@ def test_indomethacin_under_the_flat_prior():
 def test_a_sampled_delta_has_the_posterior_that_its_linearity_implies(bearings):
     means = {"alpha": 1.0, "lam": 2.0}
     independent = gx.quadrature(gx.GE, bearings, prior=gx.priors.copula(**means, delta=0), check=False)
-    coupling = lambda alpha, lam: (2 * jnp.exp(-alpha) - 1) * (2 * jnp.exp(-lam / 2) - 1)
+
+    def coupling(alpha, lam):
+        return (2 * jnp.exp(-alpha) - 1) * (2 * jnp.exp(-lam / 2) - 1)
+
     alpha, tilt = values(independent, [("alpha", None), (coupling, None)])
     post = gx.quadrature(gx.GE, bearings, prior=gx.priors.copula(**means, delta=gx.priors.flat()))
     assert values(post, [("alpha", None), ("delta", None)]) == pytest.approx([alpha, tilt / 3], rel=1e-5)
@@ -379,5 +385,31 @@ def test_grad_passes_through_to_data_and_hyperparameters(method):
 
 @pytest.mark.slow
 def test_grad_passes_through_the_mle_twice(bearings):
-    rate = lambda unit: gx.mle(gx.GE, unit * jnp.asarray(bearings.times)).params["lam"]
+    def rate(unit):
+        return gx.mle(gx.GE, unit * jnp.asarray(bearings.times)).params["lam"]
+
     assert jax.jit(jax.grad(jax.grad(rate)))(1.0) == pytest.approx(2 * 0.0322960909515904, rel=1e-7)
+
+
+def test_a_grid_that_sums_along_the_exponent_gives_the_means_of_a_plain_sum():
+    times = np.array([0.4, 0.7, 0.9, 1.3, 1.6, 2.2])
+    sample = gx.Sample(lower=[*times, 0, 1, 2.5], upper=[*times, 0.3, 2, np.inf], entry=[0.1] * 6 + [0] * 3)
+    alpha, lam = np.exp(np.meshgrid(np.linspace(-7, 4, 300), np.linspace(-7, 3, 300)))
+    law = stats.exponweib(alpha, 1, scale=1 / lam)
+    logs = sum(law.logpdf(t) - law.logsf(0.1) for t in times) + law.logcdf(0.3) + law.logsf(2.5)
+    weights = np.exp(logs - alpha - lam) * (law.sf(1) - law.sf(2)) * (alpha * lam) ** 2
+    post = gx.quadrature(gx.GE, sample, prior=gx.priors.gamma(shape=2, rate=1), check=False)
+    expected = [np.average(parameter, weights=weights) for parameter in (alpha, lam)]
+    assert values(post, MEANS[:2]) == pytest.approx(expected, rel=1e-6)
+
+
+def test_grad_passes_through_a_quantile_of_a_grid():
+    x = np.linspace(0.5, 3, 20)
+
+    def median(rate):
+        post = gx.quadrature(gx.Exponential, x, prior=gx.priors.gamma(shape=2, rate=rate), check=False)
+        return post.quantile("lam", 0.5).value
+
+    exact = stats.gamma(22, scale=1 / (x.sum() + 1.5)).median()
+    value, slope = jax.jit(jax.value_and_grad(median))(1.5)
+    assert (value, slope) == pytest.approx((exact, -exact / (x.sum() + 1.5)), rel=1e-7)

@@ -77,9 +77,10 @@ def test_a_balanced_loss_minimises_its_own_expectation(weight):
         gx.losses.precautionary(),
         gx.losses.pinball(0.9),
     ):
-        risk = lambda d, loss=loss: (
-            weight * loss.penalty(np.float64(d), MLE) + (1 - weight) * loss.penalty(d, g).mean()
-        )
+
+        def risk(d, loss=loss):
+            return weight * loss.penalty(np.float64(d), MLE) + (1 - weight) * loss.penalty(d, g).mean()
+
         best = optimize.minimize_scalar(risk, bounds=(0.1, 1), options={"xatol": 1e-9}).x
         found = posterior.estimate("lam", f"balanced:{weight}:{loss.label}")
         assert (
@@ -105,7 +106,10 @@ def test_arviz_gets_the_samplers_statistics_and_each_units_log_likelihood():
     assert pointwise.shape == (4, 500, 10) and pointwise.sum(-1) == pytest.approx(
         6 * np.log(lam) - 16.3 * lam
     )
-    without = lambda t, failed: failed * np.log((SHAPE - 1) / RATE) + (SHAPE - failed) * np.log(1 - t / RATE)
+
+    def without(t, failed):
+        return failed * np.log((SHAPE - 1) / RATE) + (SHAPE - failed) * np.log(1 - t / RATE)
+
     exact = without(SAMPLE.times, 1).sum() + 4 * without(2.2, 0)
     name = "elpd_loo" if arviz.__version__.startswith("0.") else "elpd"
     assert getattr(arviz.loo(data), name) == pytest.approx(exact, abs=0.2)

@@ -69,10 +69,13 @@ def test_short_chains_are_not_converged(bearings):
 @pytest.mark.slow
 def test_grad_through_a_sampler_reweights_its_draws():
     x = np.linspace(0.5, 3, 20)
-    prior = lambda rate: gx.priors.gamma(shape=2, rate=rate)
-    mean = lambda rate: (
-        gx.importance(gx.Exponential, x, prior=prior(rate), key=0, check=False).estimate("lam").value
-    )
+
+    def prior(rate):
+        return gx.priors.gamma(shape=2, rate=rate)
+
+    def mean(rate):
+        return gx.importance(gx.Exponential, x, prior=prior(rate), key=0, check=False).estimate("lam").value
+
     assert jax.jit(jax.grad(mean))(1.5) == pytest.approx(-22 / (x.sum() + 1.5) ** 2, rel=0.05)
 
 
@@ -107,9 +110,9 @@ def test_the_numpyro_factor_is_right_far_in_the_tail():
     from numpyro.infer.util import log_density
 
     def log_joint(lam):
-        model = lambda: gx.numpyro_factor(
-            "y", gx.GE, gx.Sample([100.0], event=[0]), {"alpha": 2.0, "lam": lam}
-        )
+        def model():
+            return gx.numpyro_factor("y", gx.GE, gx.Sample([100.0], event=[0]), {"alpha": 2.0, "lam": lam})
+
         return log_density(model, (), {}, {})[0]
 
     assert jax.jit(jax.value_and_grad(log_joint))(1.0) == pytest.approx((np.log(2) - 100, -100))
@@ -149,7 +152,10 @@ def test_simulation_based_calibration(name):
     options = {"draws": 2000} if name == "importance" else {"draws": 500, "chains": 2}
     post = SAMPLERS[name](gx.GE, gx.batch(x), prior=gx.priors.gamma(shape=3, rate=2), key=0, **options)
     weights = post.weights if name == "importance" else 1 / 1000
-    ratio = lambda p: p["alpha"] / p["lam"]  # sensitive to their correlation
+
+    def ratio(p):  # sensitive to their correlation
+        return p["alpha"] / p["lam"]
+
     for function in (lambda p: p["alpha"], lambda p: p["lam"], ratio):
         ranks = (weights * (function(post.draws) < function(truth)[:, None, None])).sum((1, 2))
         assert stats.kstest(ranks, "uniform").pvalue > 0.005

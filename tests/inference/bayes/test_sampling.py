@@ -90,7 +90,10 @@ def test_a_lane_makes_blackjaxs_slice_step_in_law():
         initial_widths=lane_slices.WIDTH,
         max_expansions=1,
     )
-    step = lambda key: kernel(key, slicing.init(start, skewed), skewed)[0].position
+
+    def step(key):
+        return kernel(key, slicing.init(start, skewed), skewed)[0].position
+
     expected = jax.jit(jax.vmap(step))(jax.random.split(jax.random.key(0), count))
     u, words = (
         jnp.tile(start[:, None, None], (1, 1, count)),

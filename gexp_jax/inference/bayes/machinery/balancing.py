@@ -3,71 +3,110 @@
 They are the plain loss's estimates under a mixture: the posterior, and a point mass at the MLE.
 """
 
-import functools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gexp_jax import status
+from gexp_jax.inference.bayes.machinery.codes import has_value
 from gexp_jax.inference.results import Estimate
 from gexp_jax.model.losses import BalancedLoss, Loss, Need, pinball, summary_of
 from gexp_jax.model.targets.target import Target
-from gexp_jax.numerics.pytree import Array, array_module
+from gexp_jax.numerics.arrays import Array, Codes
+from gexp_jax.numerics.pytree import array_module
 
 
-def _levels(loss: BalancedLoss, need: Need) -> list[float]:
-    """The mixture's quantile is the MLE, held between the posterior's quantiles at these levels."""
-    return [(float(need.level) - share) / (1 - loss.weight) for share in (loss.weight, 0)]
+class _Levels(NamedTuple):
+    """The mixture's quantile is the MLE, held between the posterior's quantiles at these two levels."""
+
+    lowest: float
+    highest: float
+
+    @classmethod
+    def of(cls, loss: BalancedLoss) -> "_Levels":
+        level = loss.plain.needs()[0].level
+        assert level is not None
+        return cls((float(level) - loss.weight) / (1 - loss.weight), float(level) / (1 - loss.weight))
+
+
+def _is_a_quantile(loss: BalancedLoss) -> bool:
+    return loss.plain.needs()[0].kind == "quantile"
+
+
+def _quantile_at(level: float) -> Loss:
+    """A level outside (0, 1) holds the MLE nowhere. The median is then asked for, and not used."""
+    if 0 < level < 1:
+        return pinball(level)
+    return pinball(0.5)
 
 
 def parts_of(loss: Loss) -> list[Loss]:
     """What a posterior must give for a loss."""
     if not isinstance(loss, BalancedLoss):
         return [loss]
+    if _is_a_quantile(loss):
+        return list(map(_quantile_at, _Levels.of(loss)))
+    return [summary_of(loss.plain, index) for index in range(len(loss.plain.needs()))]
+
+
+def _mixed_quantile(levels: _Levels, mle: Array, quantiles: Sequence[Array]) -> Array:
+    xp, value = array_module(mle, quantiles), mle
+    if levels.lowest > 0:
+        value = xp.maximum(value, quantiles[0])
+    if levels.highest < 1:
+        value = xp.minimum(value, quantiles[1])
+    return value
+
+
+def _mixed_summary(need: Need, weight: float, mle: Array, summary: Array) -> Array:
+    xp, at_mle = array_module(mle, summary), need.at(mle)
+    if need.kind == "mean":
+        return weight * at_mle + (1 - weight) * summary
+    top = xp.maximum(at_mle, summary)
+    return top + xp.log1p(weight * xp.expm1(at_mle - top) + (1 - weight) * xp.expm1(summary - top))
+
+
+def _mixed(loss: BalancedLoss, mle: Array, values: Sequence[Array]) -> Array:
+    """The balanced estimate, from the values of its parts."""
+    if _is_a_quantile(loss):
+        return _mixed_quantile(_Levels.of(loss), mle, values)
     needs = loss.plain.needs()
-    if needs[0].kind == "quantile":
-        return [pinball(level if 0 < level < 1 else 0.5) for level in _levels(loss, needs[0])]
-    return [summary_of(loss.plain, index) for index in range(len(needs))]
+    return loss.plain.combine([_mixed_summary(need, loss.weight, mle, x) for need, x in zip(needs, values)])
 
 
-def _mixed(loss: BalancedLoss, anchor: Array, values: Sequence[Array]) -> Array:
-    xp, weight, needs = array_module(anchor, values), loss.weight, loss.plain.needs()
-    if needs[0].kind == "quantile":
-        lowest, highest = _levels(loss, needs[0])
-        return xp.clip(anchor, values[0] if lowest > 0 else -np.inf, values[1] if highest < 1 else np.inf)
-    summaries = []
-    for need, value in zip(needs, values):
-        point = need.at(anchor)
-        if need.kind == "mean":
-            summaries.append(weight * point + (1 - weight) * value)
-        else:
-            top = xp.maximum(point, value)
-            summaries.append(
-                top + xp.log1p(weight * xp.expm1(point - top) + (1 - weight) * xp.expm1(value - top))
-            )
-    return loss.plain.combine(summaries)
+def _error(loss: BalancedLoss, mle: Array, parts: Sequence[Estimate], value: Array) -> Array | None:
+    """The sum of the changes when each part in turn is moved by its own error."""
+    if parts[0].error is None:
+        return None
+    changes = []
+    for j, part in enumerate(parts):
+        moved = [other.unchecked for other in parts]
+        moved[j] = part.unchecked + part.error
+        changes.append(array_module(value).abs(_mixed(loss, mle, moved) - value))
+    return sum(changes[1:], changes[0])
+
+
+def _first_fault(codes: Sequence[Codes]) -> Codes:
+    xp, code = array_module(codes), codes[0]
+    for later in codes[1:]:
+        code = xp.where(code == status.OK, later, code)
+    return code.astype(np.int8)[()]
 
 
 def balanced_estimate(
     target: Target, loss: BalancedLoss, mle: Estimate, parts: Sequence[Estimate]
 ) -> Estimate:
-    xp, values = array_module(mle.value, parts[0].value), [part.unchecked for part in parts]
+    """`parts` are the posterior's estimates under `parts_of(loss)`."""
+    xp = array_module(mle.value, parts[0].value)
     with np.errstate(all="ignore"):
-        value, error = _mixed(loss, mle.unchecked, values), None
-        if parts[0].error is not None:
-            moved = lambda j: [
-                v + (part.error if i == j else 0) for i, (v, part) in enumerate(zip(values, parts))
-            ]
-            error = sum(abs(_mixed(loss, mle.unchecked, moved(j)) - value) for j in range(len(parts)))
-    codes = [
-        *(part.code for part in parts),
-        xp.where(mle.usable, status.OK, mle.code),
-        xp.where(target.admits(value), status.OK, status.UNDEFINED),
-    ]
-    code = functools.reduce(lambda first, later: xp.where(first == status.OK, later, first), codes).astype(
-        np.int8
-    )[()]
-    shown = xp.where(((code == status.OK) | (code == status.NOT_CONVERGED)) & mle.usable, value, np.nan)[()]
+        value = _mixed(loss, mle.unchecked, [part.unchecked for part in parts])
+        error = _error(loss, mle.unchecked, parts, value)
+    mle_code = xp.where(mle.usable, status.OK, mle.code)
+    range_code = xp.where(target.admits(value), status.OK, status.UNDEFINED)
+    code = _first_fault([*(part.code for part in parts), mle_code, range_code])
+    shown = xp.where(has_value(code) & mle.usable, value, np.nan)[()]
     note = next((part.note for part in (*parts, mle) if part.note), "")
-    return replace(parts[0], value=shown, code=code, unchecked=value, error=error, loss=loss.label, note=note)
+    fields = {"value": shown, "code": code, "unchecked": value, "error": error}
+    return replace(parts[0], **fields, loss=loss.label, note=note)

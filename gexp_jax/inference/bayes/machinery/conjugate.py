@@ -4,62 +4,58 @@ If F = G^a, each time is exact or left-censored, and a has a gamma prior, then a
 parameters is gamma, with shape (prior shape + failures) and rate (prior rate - Σ log G).
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from gexp_jax.inference.bayes.machinery.exponent import (
+    SUMMED_KINDS,
+    exponent_index,
+    sums_at,
+    with_unit_exponent,
+)
 from gexp_jax.model.density import Density
-from gexp_jax.model.sample_likelihood import SampleLikelihood
-from gexp_jax.model.terms import Term
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.arrays import Points, Values
 
 
 class Conditional(NamedTuple):
     """With v = log a, the log density is `remainder + shape v - rate exp(v)`."""
 
-    remainder: Array
-    shape: Array
-    rate: Array
+    remainder: Values
+    shape: Values
+    rate: Values
 
-    def log_density(self, v: Array) -> Array:
+    def log_density(self, v: Values) -> Values:
         return self.remainder + self.shape * v - self.rate * jnp.exp(v)
 
-    def log_marginal(self) -> Array:
-        """With the exponent integrated out, up to a constant."""
+    def log_marginal(self) -> Values:
+        """The log density of the other parameters, with the exponent integrated out, up to a constant."""
         return self.remainder - self.shape * jnp.log(self.rate)
-
-
-def exponent_index(density: Density) -> int | None:
-    """The coordinate of the family's exponent, if it has one that is free."""
-    name = density.hints.exponent
-    return density.space.index(name) if name is not None and name in density.space.names else None
 
 
 def conjugate_index(density: Density) -> int | None:
     """The coordinate of the exponent, if its conditional posterior is a gamma."""
     index = exponent_index(density)
-    if index is None or not set(density.data.rows) <= {"exact", "left"} or density.data.is_truncated:
+    if index is None:
         return None
-    names = (*density.model.full_space.names, *density.space.names)
-    return index if density.prior.gamma_form(density.space.names[index], dict.fromkeys(names, 1.0)) else None
+    if density.data.is_truncated or any(kind not in SUMMED_KINDS for kind in density.data.rows):
+        return None
+    any_values = dict.fromkeys((*density.model.full_space.names, *density.space.names), 1.0)
+    if density.prior.gamma_form(density.space.names[index], any_values) is None:
+        return None
+    return index
 
 
-def conditional(density: Density, u: Array) -> Conditional:
-    """The exponent's posterior given the other coordinates of `u`, of shape (d, *lanes)."""
+def conditional(density: Density, u: Points) -> Conditional:
+    """The exponent's posterior, given the other coordinates of `u`."""
     index = conjugate_index(density)
     assert index is not None
-    u = u.at[index].set(0)
-    rows, likelihood = density.data.rows, cast(SampleLikelihood, density.likelihood)
-    total = lambda terms: likelihood.expander_of(terms)(u, 0).value
-    log_base = [Term(lambda d, params, x: d.logcdf(x, params), (r.time,), r.count) for r in rows.values()]
-    exact = [rows["exact"]] if "exact" in rows else []
-    log_rest = [
-        Term(lambda d, params, x: d.log_reversed_hazard(x, params), (r.time,), r.count) for r in exact
-    ]
-    form = density.prior.gamma_form(density.space.names[index], density.params(u))
-    assert form is not None
-    remainder = total(log_rest) + density.expand_prior(u, 0).value + form[1]
-    rate = form[1] - total(log_base)
-    shape = form[0] + sum(r.weights.sum(-1) for r in exact) + jnp.zeros_like(rate)
+    sums, base = sums_at(density, u), with_unit_exponent(density, u)
+    gamma_prior = density.prior.gamma_form(density.space.names[index], density.params(base))
+    assert gamma_prior is not None
+    prior_shape, prior_rate = gamma_prior
+    remainder = sums.log_rest + density.expand_prior(base, 0).value + prior_rate
+    rate = prior_rate - sums.log_base
     # A rate that has underflowed would pass for infinite mass.
-    return Conditional(jnp.where(rate > jnp.finfo(u.dtype).tiny ** 0.9, remainder, -jnp.inf), shape, rate)
+    is_computable = rate > jnp.finfo(u.dtype).tiny ** 0.9
+    return Conditional(jnp.where(is_computable, remainder, -jnp.inf), prior_shape + sums.failures, rate)

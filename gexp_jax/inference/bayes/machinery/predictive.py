@@ -1,34 +1,46 @@
 """The predictive distribution of a failure time, from any method's expectations."""
 
-import jax
 import jax.numpy as jnp
+from jax import lax
 
-from gexp_jax.inference.bayes.machinery.summariser import Marginal, SmoothMarginal, Summariser, Summary
+from gexp_jax.inference.bayes.machinery.summariser import (
+    Marginal,
+    SmoothMarginal,
+    Summariser,
+    Summary,
+    slope_of,
+)
 from gexp_jax.model.density import Density
 from gexp_jax.model.targets.prediction import Prediction
-from gexp_jax.numerics.pytree import Array
+from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.solvers.roots import find_root
+
+_REACH = 60  # a quantile is sought within this distance of the logarithm of a typical time
+_LARGEST_MISS = 1e-6  # of the probability; beyond it, the search has found no root
 
 
 def predictive_marginal(density: Density, summariser: Summariser, target: Prediction) -> Marginal:
-    """Of the logarithm of the time."""
+    """The distribution of the logarithm of the time."""
 
     def failed_by(log_time: Array) -> Summary:
         return summariser.mean(
             lambda u: target.chance_by(density.model, density.params(u), jnp.exp(log_time))
         )
 
-    def quantile(level: Array) -> Summary:
-        excess = lambda log_time: failed_by(log_time).value - level
-        start = jax.lax.stop_gradient(jnp.log(target.typical(density.model, density.params(density.start()))))
-        lowest = start - 60 if target.start is None else jnp.log(target.start)
-        root = find_root(excess, start, lowest, start + 60).place
-        found, slope = failed_by(root), jax.jvp(excess, (root,), (jnp.ones_like(root),))[1]
-        error = None if found.error is None else (1 / slope) * found.error
-        return Summary(
-            root - (found.value - level) / jax.lax.stop_gradient(slope),
-            error,
-            found.converged & (abs(found.value - level) < 1e-6),
-        )
+    def cdf(log_time: Array) -> Array:
+        return failed_by(log_time).value
 
-    return SmoothMarginal(quantile, lambda log_time: failed_by(log_time).value)
+    def quantile(level: Real) -> Summary:
+        typical = target.typical(density.model, density.params(density.start()))
+        start = lax.stop_gradient(jnp.log(typical))
+        lowest = start - _REACH
+        if target.start is not None:
+            lowest = jnp.log(target.start)
+        root = find_root(lambda log_time: cdf(log_time) - level, start, lowest, start + _REACH).place
+        found, slope = failed_by(root), slope_of(cdf, root)
+        miss = found.value - level
+        # One more Newton step gives the root its derivatives.
+        value = root - miss / lax.stop_gradient(slope)
+        return Summary(value, found.error_times(1 / slope), found.converged & (jnp.abs(miss) < _LARGEST_MISS))
+
+    return SmoothMarginal(quantile, cdf)

@@ -1,44 +1,51 @@
-"""A posterior held as draws, weighted or not, with Monte Carlo errors."""
+"""A posterior that is held as draws, and what all the methods that draw have in common."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from gexp_jax.errors import SpecificationError
 from gexp_jax.inference.bayes.machinery.host_points import HostPoints
-from gexp_jax.inference.bayes.machinery.posterior import Posterior
+from gexp_jax.inference.bayes.machinery.posterior import HostPart, Posterior, Rows, summarises_on_host
 from gexp_jax.inference.bayes.machinery.summariser import Function, Summariser
 from gexp_jax.inference.bayes.sampling.from_draws import FromDraws
 from gexp_jax.inference.bayes.sampling.to_arviz import arviz_data
 from gexp_jax.model.density import Density
+from gexp_jax.numerics import devices
+from gexp_jax.numerics.arrays import Array, Codes, Points, Values
 from gexp_jax.numerics.blocks import at_once
-from gexp_jax.numerics.compiler.compilation import compiled, small
+from gexp_jax.numerics.compiler.compilation import always, compiled, small
 from gexp_jax.numerics.compiler.derivatives import vectorisable
-from gexp_jax.numerics.devices import require_memory
 from gexp_jax.numerics.keys import as_key
-from gexp_jax.numerics.pytree import Array, Numbers, array_module, host, pytree
+from gexp_jax.numerics.pytree import Numbers, Seed, array_module, host, pytree
+
+T = TypeVar("T")
+
+LogDensity = Callable[[Points], Values]
 
 WORKING_COPIES = 12  # of one replicate's draws, while they are summarised
+_DRAWS_IN_CACHE = 4096
 
 
 class Draws(NamedTuple):
-    u: Array  # (chains, draws, d)
-    log_weights: Array
+    u: Float[Array, "*replicates chains draws d"]
+    log_weights: Float[Array, "*replicates chains draws"]
     diagnostics: dict[str, Array]
     statistics: dict[str, Array] | None = None  # the sampler's own, for each draw
 
 
 @pytree
 class SampledPosterior(Posterior):
-    """A posterior held as draws. Each estimate's `error` is its Monte Carlo standard error."""
+    """A posterior that is held as draws. Each estimate's `error` is its Monte Carlo standard error."""
 
     independent: ClassVar[bool] = False
-    """Whether the draws are independent and weighted, as a chain's are not."""
+    """Whether the draws are independent and weighted. Those of a chain are neither."""
     _is_points = True
 
     @property
@@ -47,39 +54,45 @@ class SampledPosterior(Posterior):
 
     def summariser(self, density: Density, state: Draws) -> Summariser:
         def evaluate(function: Function) -> Array:
-            at, points = vectorisable(function, state.u[0, 0]), list(state.u.reshape(-1, state.u.shape[-1]).T)
-            values = lax.map(lambda point: at(*point), points, batch_size=min(self.cost, at_once(4096)))
+            at, columns = vectorisable(function, state.u[0, 0]), list(state.u.reshape(self.cost, -1).T)
+            together = min(self.cost, at_once(_DRAWS_IN_CACHE))
+            values = lax.map(lambda point: at(*point), columns, batch_size=together)
             return values.reshape(state.log_weights.shape)
 
         return FromDraws(evaluate, state.log_weights, self.cost, self.independent)
 
-    def _host_parts(self) -> Iterator[tuple[Any, Density, Summariser]]:
-        u, log_weights = host(self.state[:2])
-        for row in range(len(u)) if self.density.batched else [()]:
-            points = HostPoints(self._part(row), [u[row][..., j] for j in range(u.shape[-1])])
-            logs = log_weights[row] if self.independent else log_weights.dtype.type(0)
-            yield row, points.density, FromDraws(points.evaluate, logs, self.cost, self.independent)
+    def _host_parts(self) -> Iterator[HostPart]:
+        u, log_weights = host((self.state.u, self.state.log_weights))
+        rows: Sequence[Rows] = [()]
+        if self.density.batched:
+            rows = range(len(u))
+        for row in rows:
+            density, logs = self._density_of(row), log_weights.dtype.type(0)
+            if self.independent:
+                logs = log_weights[row]
+            points = HostPoints(density, [u[row][..., j] for j in range(u.shape[-1])])
+            yield HostPart(row, density, FromDraws(points.evaluate, logs, self.cost, self.independent))
 
     @property
     def draws(self) -> dict[str, Numbers]:
         """The draws of each parameter, with shape (chains, draws). Importance draws need their `weights`."""
         u = host(self.state.u)
-        # With the replicates last, they meet the ranges of their own samples.
         xp = array_module(u)
+        # The range of a threshold differs between samples, and broadcasts against the last axis.
         values = self.density.space.constrain(xp.moveaxis(u, (-1, -3, -2), (0, 1, 2)))
         return {name: xp.moveaxis(value, (0, 1), (-2, -1)) for name, value in values.items()}
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """The sampler's diagnostics; those of single parameters are dicts by name."""
-        by_name = lambda values: {name: values[..., j][()] for j, name in enumerate(self.parameters)}
-        found = host(self.state.diagnostics)
-        return {
-            key: by_name(value) if value.ndim > np.ndim(self.code) else value for key, value in found.items()
-        }
+        """The sampler's diagnostics. One that has a value for each parameter is a dict by name."""
+        found = dict(host(self.state.diagnostics))
+        for key, values in found.items():
+            if values.ndim > np.ndim(self.code):
+                found[key] = {name: values[..., j][()] for j, name in enumerate(self.parameters)}
+        return found
 
-    def _equally_weighted(self) -> Any:
-        """An index of the draws under which they count equally."""
+    def _equally_weighted(self) -> slice | np.ndarray:
+        """An index that picks draws which count equally."""
         return slice(None)
 
     def to_arviz(self) -> Any:
@@ -89,19 +102,21 @@ class SampledPosterior(Posterior):
         """
         if np.ndim(self.code):
             raise SpecificationError("ArviZ takes one posterior: fit that replicate of the batch alone.")
-        return arviz_data(self.density, self.state, self.draws, self._equally_weighted())
+        chosen = self._equally_weighted()
+        draws = {name: values[:, chosen] for name, values in self.draws.items()}
+        return arviz_data(self.density, host(self.state.u)[:, chosen], draws, host(self.state.statistics))
 
 
-def replicate_keys(key: Any, code: Array) -> Array:
-    """One key for each replicate: those given, or one key folded with each index."""
-    key = as_key(key)
-    if key.shape == np.shape(code):
-        return key
-    if key.shape:
+def replicate_keys(key: Seed, code: Codes) -> Array:
+    """One key for each replicate: those that are given, or one key folded with each index."""
+    keys = as_key(key)
+    if keys.shape == np.shape(code):
+        return keys
+    if keys.shape:
         raise SpecificationError(
-            f"There are {key.size} keys for {np.size(code)} data sets: give one, or one each."
+            f"There are {keys.size} keys for {np.size(code)} data sets: give one, or one each."
         )
-    return _folded(key, count=len(code))
+    return _folded(keys, count=len(code))
 
 
 @compiled("count", light=small)
@@ -111,20 +126,38 @@ def _folded(key: Array, *, count: int) -> Array:
 
 def require_room(density: Density, draws: int) -> None:
     """Refuses more draws for each data set than memory holds."""
-    count, bytes_each = int(np.prod(density.lanes)), 8 * draws * (len(density.space) + 1)
-    require_memory(
-        count * bytes_each + 8 * draws * WORKING_COPIES,
-        f"{draws:,} draws" + f" for each of {count:,} data sets" * (count > 1),
-        "lower draws (--draws); a chain can make up for it with thin (--thin)",
-    )
+    count, what, available = math.prod(density.lanes), f"{draws:,} draws", None
+    if count > 1:
+        what += f" for each of {count:,} data sets"
+    if density.batched and not devices.on_cpu():
+        available = devices.accelerator_memory()
+    needed = 8 * draws * (count * (len(density.space) + 1) + WORKING_COPIES)
+    remedy = "lower draws (--draws); a chain can make up for it with thin (--thin)"
+    devices.require_memory(needed, what, remedy, available)
 
 
-def log_density_of(density: Density) -> Callable[[Array], Array]:
-    """The log density at points of shape (d, *lanes); -inf where it cannot be computed."""
+def sent_once(density: Density, others: T) -> tuple[Density, T]:
+    """The arguments of many calls. Those of a batch go to an accelerator now, and not with each call."""
+    if summarises_on_host(density):
+        return density, others
+    return jax.device_put((density, others))
+
+
+@compiled("axis", "count", light=always)
+def joined_on_device(parts: Sequence[Any], *, axis: int, count: int) -> Any:
+    """The first `count` draws of several stretches, each an array or a record of arrays."""
+
+    def join(*leaves: Array) -> Array:
+        return lax.slice_in_dim(jnp.concatenate(leaves, axis), 0, count, axis=axis)
+
+    return jax.tree.map(join, *parts)
+
+
+def finite_or_impossible(log_density: Values) -> Values:
+    """A point at which the log density cannot be computed gets -inf, so that no sampler goes there."""
+    return jnp.where(log_density < jnp.inf, log_density, -jnp.inf)
+
+
+def log_density_of(density: Density) -> LogDensity:
     expand = density.expander()
-
-    def at(u: Array) -> Array:
-        value = expand(u, 0).value
-        return jnp.where(value < jnp.inf, value, -jnp.inf)
-
-    return at
+    return lambda u: finite_or_impossible(expand(u, 0).value)

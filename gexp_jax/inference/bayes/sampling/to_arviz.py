@@ -10,54 +10,61 @@ import numpy as np
 from gexp_jax.errors import SpecificationError
 from gexp_jax.model.density import Density
 from gexp_jax.model.sample_likelihood import SampleLikelihood
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.compiler.compilation import compiled
 from gexp_jax.numerics.devices import require_memory
-from gexp_jax.numerics.pytree import Array, host
+from gexp_jax.numerics.pytree import host
 
-_TYPES = {"diverging": bool, "tree_depth": int, "n_steps": int}
+_TYPES = {"diverging": bool, "tree_depth": int, "n_steps": int}  # the other statistics are floats
+_DRAWS_AT_ONCE = 64
 
 
 @compiled()
 def _at_draws(density: Density, points: Array) -> tuple[Array, Array]:
-    """The log density, and the log-likelihood of one unit of each row."""
+    """The log density, and the log-likelihood of one unit of each row of the sample."""
 
-    def one(u: Array) -> tuple[Array, Array]:
-        likelihood = density.likelihood
-        return density(u), likelihood.pointwise(density.params(u)) if isinstance(
-            likelihood, SampleLikelihood
-        ) else jnp.zeros(0)
+    def at(u: Array) -> tuple[Array, Array]:
+        if isinstance(density.likelihood, SampleLikelihood):
+            return density(u), density.likelihood.pointwise(density.params(u))
+        return density(u), jnp.zeros(0)
 
-    return jax.lax.map(one, points, batch_size=64)  # type: ignore[no-any-return]
+    return jax.lax.map(at, points, batch_size=_DRAWS_AT_ONCE)
 
 
-def arviz_data(density: Density, state: Any, draws: Mapping[str, Array], chosen: Any) -> Any:
+def _row_counts(density: Density) -> np.ndarray:
+    """A `Model` has no rows."""
+    if not isinstance(density.likelihood, SampleLikelihood):
+        return np.empty(0)
+    return np.concatenate([host(rows.weights) for rows in density.likelihood.data.rows.values()])
+
+
+def _by_unit(by_row: Array, counts: np.ndarray) -> Array:
+    """The terms that ArviZ leaves out one at a time: units, or whole rows if any count is a fraction."""
+    if np.any(counts % 1):
+        return (by_row * counts)[:, counts > 0]
+    return np.repeat(by_row, counts.astype(int), 1)
+
+
+def arviz_data(
+    density: Density, u: Array, draws: Mapping[str, Array], statistics: Mapping[str, Array] | None
+) -> Any:
+    """`u` has the coordinates of the `draws`, with the shape (chains, draws, d)."""
     try:
         import arviz
     except ImportError:
         raise SpecificationError(
             "ArviZ is not installed: install this package with its arviz extra."
         ) from None
-    u, statistics = host(state.u)[:, chosen], host(state.statistics or {})
-    counts = np.empty(0)
-    if isinstance(density.likelihood, SampleLikelihood):
-        counts = np.concatenate([host(rows.weights) for rows in density.likelihood.data.rows.values()])
-    require_memory(
-        16 * u[..., 0].size * max(counts.sum(), len(counts)),
-        "The log-likelihood of every unit at every draw",
-        "lower draws",
-    )
-    height, rows = host(_at_draws(density, u.reshape(-1, u.shape[-1])))
-    groups: dict[str, Any] = {
-        "posterior": {name: values[:, chosen] for name, values in draws.items()},
-        "sample_stats": {
-            "lp": height.reshape(u.shape[:2]),
-            **{k: v.astype(_TYPES.get(k, float)) for k, v in statistics.items()},
-        },
-    }
+    counts, shape = _row_counts(density), u.shape[:2]
+    needed = 16 * u[..., 0].size * max(counts.sum(), len(counts))
+    require_memory(needed, "The log-likelihood of every unit at every draw", "lower draws")
+    log_density, by_row = host(_at_draws(density, u.reshape(-1, u.shape[-1])))
+    sample_stats = {"lp": log_density.reshape(shape)}
+    if statistics is not None:
+        sample_stats |= {name: values.astype(_TYPES.get(name, float)) for name, values in statistics.items()}
+    groups: dict[str, Any] = {"posterior": dict(draws), "sample_stats": sample_stats}
     if len(counts):
-        # A row that counts several units is left out one unit at a time. One with a weight stays whole.
-        units = (
-            (rows * counts)[:, counts > 0] if np.any(counts % 1) else np.repeat(rows, counts.astype(int), 1)
-        )
-        groups["log_likelihood"] = {"time": units.reshape(*u.shape[:2], -1)}
-    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        groups["log_likelihood"] = {"time": _by_unit(by_row, counts).reshape(*shape, -1)}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups)
+    return arviz.from_dict(groups)
