@@ -19,6 +19,7 @@ from typing import Any
 from harness import Row, agree, run
 
 import gexp_jax as gx
+from gexp_jax.numerics import devices
 from gexp_jax.studies.run import searching
 
 MOST_BYTES = 1000  # for a replicate
@@ -52,9 +53,12 @@ def seconds_of(design: dict[str, Any]) -> float:
 def counts_of(design: dict[str, Any]) -> dict[str, Any]:
     """The counts for one replicate of one cell, from a second run, in which nothing is compiled."""
     from counting import Counts, Meter, seconds_to_launch
+    from counting_numpy import count_summaries
 
     meter = Meter()
     meter.install()
+    if devices.on_cpu():
+        count_summaries(meter)
     study = gx.Design(**design)
     gx.study(study, workers=1, progress=False)
     searching._learning.clear()  # the pilots are part of the work
@@ -94,7 +98,7 @@ def _rows(name: str) -> Iterator[Row]:
     )
     yield Row(
         f"{label}: arithmetic for a replicate",
-        "the CPU's path, without its NumPy",
+        "the CPU's path",
         forced["arithmetic"] / 1000,
         usual["arithmetic"] / 1000,
         "thousand operations",

@@ -5,7 +5,7 @@
 - Bytes. NumPy arguments of a program go to the device, and any array that Python reads comes back.
 - Waits. The host waits when it reads an array, if it has started a program since it last waited.
 - Arithmetic. Each program carries a counter through its loops and branches, so it counts what is executed.
-  An addition counts 1, and a function such as `exp` counts 20. What NumPy computes is not counted.
+  An addition counts 1, and a function such as `exp` counts 20. `counting_numpy.py` adds some of NumPy's.
 - The processor time inside the package's programs. All other time is the host's.
 """
 

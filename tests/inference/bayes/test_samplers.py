@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import gexp_jax as gx
+from gexp_jax.inference.maximum import kernels
 from gexp_jax.inference.methods import METHODS
 
 BAYESIAN = {name: method for name, method in METHODS.items() if method.bayesian}
@@ -139,7 +140,8 @@ def test_every_batched_method_lowers_for_cuda(name, monkeypatch):
         jax.ShapeDtypeStruct((20_000, 50), float)
     ).mlir_module()
     assert "callback" not in text
-    assert "tensor<50x20000xf64>" in text  # one block holds the whole batch, with the replicates last
+    width = kernels.power_of_two(20_000 / kernels._BLOCKS_IN_BATCH)
+    assert f"tensor<50x{width}xf64>" in text  # a few blocks hold the whole batch, with the replicates last
 
 
 @pytest.mark.slow
