@@ -2,6 +2,7 @@ import pytest
 
 import gexp_jax as gx
 from gexp_jax.data.reading.decoding import decode
+from gexp_jax.data.reading.read import read_columns
 from gexp_jax.data.reading.text import file_at, read_toml
 
 
@@ -17,14 +18,16 @@ def read_text(path, encoding=None):
     ],
 )
 def test_a_code_page_is_detected_and_announced(tmp_path, encoding, content):
-    (path := tmp_path / "a.csv").write_bytes(content.encode(encoding))
+    path = tmp_path / "a.csv"
+    path.write_bytes(content.encode(encoding))
     with pytest.warns(UserWarning, match=encoding):
         assert read_text(path) == content
     assert read_text(path, encoding) == content
 
 
 def test_bad_encodings_and_paths(tmp_path):
-    (path := tmp_path / "a.csv").write_bytes(b"time\n\xe9\n")
+    path = tmp_path / "a.csv"
+    path.write_bytes(b"time\n\xe9\n")
     with pytest.raises(gx.DataError, match="line 2"):
         read_text(path, "utf-8")
     with pytest.raises(gx.SpecificationError, match="no encoding 'klingon'"):
@@ -34,7 +37,8 @@ def test_bad_encodings_and_paths(tmp_path):
 
 
 def test_toml_as_windows_saves_it(tmp_path):
-    (path := tmp_path / "a.toml").write_bytes('n = [1, 2]\r\nname = "λ"\r\n'.encode("utf-16"))
+    path = tmp_path / "a.toml"
+    path.write_bytes('n = [1, 2]\r\nname = "λ"\r\n'.encode("utf-16"))
     assert read_toml(path) == {"n": [1, 2], "name": "λ"}
 
 
@@ -50,6 +54,13 @@ def test_toml_as_windows_saves_it(tmp_path):
     ids=range(5),
 )
 def test_a_toml_fault_names_its_line(tmp_path, line, message):
-    (path := tmp_path / "a.toml").write_text(f"n = 1\n{line}\n", encoding="utf-8")
+    path = tmp_path / "a.toml"
+    path.write_text(f"n = 1\n{line}\n", encoding="utf-8")
     with pytest.raises(gx.SpecificationError, match=message):
         read_toml(path)
+
+
+def test_a_file_of_covariates_without_rows_gives_empty_columns(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text("age\n")
+    assert read_columns(path)["age"].size == 0
