@@ -33,7 +33,7 @@ BAYESIAN = {
 }
 TYPED_EW = {"family": {"cdf": "(1 - exp(-(l x)^b))^a"}, "truth": {"a": 2.0, "b": 1.0, "l": 1.0}}
 STUDIES: dict[str, dict[str, Any]] = {
-    "ge": {**GE, "n": 50, "methods": ["mle", "lindley"], "replicates": 2**17},
+    "ge": {**GE, "n": 50, "methods": ["mle", "lindley"], "replicates": 2**22},
     "typed": tomllib.loads(Path(__file__).with_name("typed_study.toml").read_text()),
     "quadrature": {**GE, **BAYESIAN, "methods": "quadrature", "replicates": 2048},
     "typed_quadrature": {**TYPED_EW, **BAYESIAN, "methods": "quadrature", "replicates": 1024},
@@ -51,7 +51,7 @@ def seconds_of(design: dict[str, Any]) -> float:
 
 
 def counts_of(design: dict[str, Any]) -> dict[str, Any]:
-    """The counts for one replicate of one cell, from a second run, in which nothing is compiled."""
+    """The counts for one replicate of one cell, from a second run, and without any compilation."""
     from counting import Counts, Meter, seconds_to_launch
     from counting_numpy import count_summaries
 
@@ -66,6 +66,7 @@ def counts_of(design: dict[str, Any]) -> dict[str, Any]:
     start = time.process_time()
     result = gx.study(study, workers=1, progress=False)
     seconds, counts = time.process_time() - start, dataclasses.asdict(meter.counts)
+    seconds -= counts["compile_seconds"]
     host_seconds = seconds - counts["device_seconds"] + counts["launches"] * seconds_to_launch()
     totals = {**counts, "seconds": seconds, "host_seconds": host_seconds}
     replicates = study.replicates * len(study.cells)

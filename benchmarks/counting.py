@@ -161,6 +161,7 @@ class Counts:
     waits: int = 0
     arithmetic: float = 0.0
     device_seconds: float = 0.0
+    compile_seconds: float = 0.0
 
 
 class Meter:
@@ -218,6 +219,7 @@ class Meter:
         compile_program = compilation.compile_program
 
         def compile_with_counter(effort: Any, function: Any, arguments: Sequence[Any]) -> Any:
+            start = time.process_time()
             closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
             jaxpr, is_used = partial_eval.dce_jaxpr(closed.jaxpr, True)
 
@@ -226,6 +228,7 @@ class Meter:
 
             program = compile_program(effort, lambda *x: _run(jaxpr, closed.consts, x), used(arguments))
             structure = jax.tree.structure(shapes)
+            self.counts.compile_seconds += time.process_time() - start
             return lambda *values: structure.unflatten(self._launch(program, used(values)))
 
         compilation.compile_program = compile_with_counter

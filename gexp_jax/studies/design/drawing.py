@@ -144,7 +144,8 @@ def _draw_truth(prior: Prior, keys: Array, *, drawn: Space) -> Mapping[str, Arra
 def _draw_units(
     procedure: Procedure, units: Units, cell: Cell, streams: Array, indices: np.ndarray
 ) -> tuple[Batch, Any]:
-    space, truth = _drawn_space(procedure, cell), {}
+    space = _drawn_space(procedure, cell)
+    truth: Mapping[str, Array] = {}
     if space is not None and cell.truth_prior is not None:
         truth = _draw_truth(cell.truth_prior, replicate_keys(streams[1], indices), drawn=space)
     covariate_stream = stream(procedure.seed, cell, "covariates")
