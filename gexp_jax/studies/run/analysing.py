@@ -29,7 +29,7 @@ from gexp_jax.studies.run.searching import starting_values
 from gexp_jax.studies.run.user_estimators import estimates_by_name, one_by_one
 
 
-class Analysis(NamedTuple):
+class MethodInCell(NamedTuple):
     """A method, with the label of its prior, and with what it needs from the cell."""
 
     chosen: ChosenMethod
@@ -110,7 +110,7 @@ def _estimates(
     return map(fields_of, estimates)
 
 
-def _arguments(procedure: Procedure, analysis: Analysis, truth: Mapping[str, Real]) -> dict[str, Any]:
+def _arguments(procedure: Procedure, analysis: MethodInCell, truth: Mapping[str, Real]) -> dict[str, Any]:
     arguments = dict(analysis.chosen.options)
     if analysis.chosen.search == "nearest":
         arguments["start"] = starting_values(procedure, analysis.chosen, truth)
@@ -121,7 +121,7 @@ def _arguments(procedure: Procedure, analysis: Analysis, truth: Mapping[str, Rea
     return arguments
 
 
-def _result(procedure: Procedure, analysis: Analysis, replicates: Replicates, fit: Fit | None) -> Any:
+def _result(procedure: Procedure, analysis: MethodInCell, replicates: Replicates, fit: Fit | None) -> Any:
     """What the method returns. `fit` is the maximum likelihood fit, if it is at hand."""
     method = analysis.chosen.method
     if method is MLE and fit is not None:
@@ -140,11 +140,11 @@ def _result(procedure: Procedure, analysis: Analysis, replicates: Replicates, fi
         raise SpecificationError(f"It raised {type(error).__name__}: {error}") from error
 
 
-def _is_mle(analysis: Analysis) -> bool:
+def _is_mle(analysis: MethodInCell) -> bool:
     return analysis.chosen.method is MLE
 
 
-def analysed(procedure: Procedure, analyses: Sequence[Analysis], replicates: Replicates) -> Analysed:
+def analysed(procedure: Procedure, analyses: Sequence[MethodInCell], replicates: Replicates) -> Analysed:
     columns: Columns = {}
     likelihood_fits: dict[_SearchKey, Fit] = {}
     other_fits = []

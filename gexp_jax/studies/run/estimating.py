@@ -20,10 +20,10 @@ from gexp_jax.studies.design import drawing
 from gexp_jax.studies.design.cells import Cell
 from gexp_jax.studies.design.estimators import ChosenMethod
 from gexp_jax.studies.design.procedure import Procedure
-from gexp_jax.studies.run.analysing import Analysis, Replicates, analysed
+from gexp_jax.studies.run.analysing import MethodInCell, Replicates, analysed
 from gexp_jax.studies.run.columns import Columns
-from gexp_jax.studies.run.on_accelerator import estimates_on_device, fits_in_one_program
-from gexp_jax.studies.run.planning import Plan
+from gexp_jax.studies.run.on_accelerator import estimates_on_device
+from gexp_jax.studies.run.planning import Plan, fits_in_one_program
 from gexp_jax.studies.run.searching import lesson_of
 
 
@@ -36,8 +36,8 @@ class FittedChunk(NamedTuple):
 
 def _analysis(
     procedure: Procedure, cell: Cell, plan: Plan, chosen: ChosenMethod, prior: str | None, indices: np.ndarray
-) -> Analysis:
-    analysis = Analysis(chosen, prior)
+) -> MethodInCell:
+    analysis = MethodInCell(chosen, prior)
     if chosen.method.batched:
         analysis = analysis._replace(
             lender=functools.partial(lesson_of, procedure, cell, plan, chosen, prior)

@@ -13,7 +13,6 @@ import numpy as np
 from gexp_jax import status
 from gexp_jax.data.batch import Batch
 from gexp_jax.errors import AccuracyWarning
-from gexp_jax.families.family import Family
 from gexp_jax.inference.maximum.certification import wants_referee
 from gexp_jax.inference.maximum.kernels import power_of_two
 from gexp_jax.inference.maximum.per_replicate import rows_of
@@ -24,26 +23,15 @@ from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.pytree import host
 from gexp_jax.studies.design import drawing
 from gexp_jax.studies.design.cells import Cell
-from gexp_jax.studies.design.estimators import ChosenMethod
 from gexp_jax.studies.design.procedure import Procedure
-from gexp_jax.studies.run.analysing import Analysis, Replicates, analysed, search_key
+from gexp_jax.studies.run.analysing import MethodInCell, Replicates, analysed, search_key
 from gexp_jax.studies.run.columns import Columns
-from gexp_jax.studies.run.planning import Plan
+from gexp_jax.studies.run.planning import Plan, fits_in_one_program
 from gexp_jax.studies.run.searching import lesson_of
 
-_ONE_PROGRAM_METHODS = ("mle", "spacings", "minimum_distance", "lindley")
 _FEWEST_REDONE = 16  # their number is padded to a power of two, so that few shapes are compiled
 _SPOT_CHECK_EVERY = 2**20  # replicates; such a one is fitted on the CPU too, whatever the bounds say
 _AGREEMENT = 1e-4  # relative; a flat peak is located to no more than half of the digits
-
-
-def fits_in_one_program(procedure: Procedure, chosen: ChosenMethod) -> bool:
-    """Whether the method gives the same estimates under `jit`. Covariates and ties of percentiles do not."""
-    family = procedure.family
-    if not isinstance(family, Family) or family._variables:
-        return False
-    is_listed = chosen.method.built_in and chosen.method.name in _ONE_PROGRAM_METHODS
-    return is_listed and chosen.options.get("kind") != "percentile"
 
 
 class _SharedSearch(NamedTuple):
@@ -52,9 +40,9 @@ class _SharedSearch(NamedTuple):
     procedure: Procedure
     places: tuple[int, ...]
 
-    def analyses(self, lesson: Lesson | None) -> list[Analysis]:
+    def analyses(self, lesson: Lesson | None) -> list[MethodInCell]:
         pairs = list(self.procedure.analyses())
-        return [Analysis(*pairs[place], lesson) for place in self.places]
+        return [MethodInCell(*pairs[place], lesson) for place in self.places]
 
     def lesson(self, cell: Cell, plan: Plan) -> Lesson | None:
         """It must be learned before the program is traced."""

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from gexp_jax.families.family import Family
 from gexp_jax.inference.bayes.sampling.draws import WORKING_COPIES
 from gexp_jax.inference.maximum.kernels import power_of_two
 from gexp_jax.numerics import devices
@@ -12,6 +13,7 @@ from gexp_jax.numerics.blocks import BYTES_PER_ELEMENT
 from gexp_jax.numerics.devices import Device
 from gexp_jax.studies.design.cells import Cell
 from gexp_jax.studies.design.drawing import Layout
+from gexp_jax.studies.design.estimators import ChosenMethod
 from gexp_jax.studies.design.procedure import Procedure
 from gexp_jax.studies.run.padding import WORK_A_SECOND, layouts_of
 
@@ -24,6 +26,9 @@ _LARGE_STUDY = 32_768  # from so many replicates, a larger chunk repays its comp
 _MOST_STORED = 2**19  # estimates in one block
 _MOST_FILLING = 1.1  # 1000 replicates are fitted as 1024, whose code a longer study can use
 _SMALL_JOB_CHUNK = 64  # for what a study on an accelerator leaves to the CPU
+_ONE_PROGRAM_METHODS = ("mle", "spacings", "minimum_distance", "lindley")
+_SHARE_IN_KERNEL = 1 / 8  # of a chunk in one program; its kernel takes a sixteenth of the samples at a time
+_BYTES_OF_SEARCH = 2048  # for one replicate's climbs and walks, and for each entry of its Hessian
 
 
 class Plan(NamedTuple):
@@ -46,6 +51,15 @@ class Plan(NamedTuple):
             return
         with devices.on_host_cpu():
             yield self._replace(chunk=_SMALL_JOB_CHUNK, is_for_accelerator=False)
+
+
+def fits_in_one_program(procedure: Procedure, chosen: ChosenMethod) -> bool:
+    """Whether the method gives the same estimates under `jit`. Covariates and ties of percentiles do not."""
+    family = procedure.family
+    if not isinstance(family, Family) or family._variables:
+        return False
+    is_listed = chosen.method.built_in and chosen.method.name in _ONE_PROGRAM_METHODS
+    return is_listed and chosen.options.get("kind") != "percentile"
 
 
 class _Sizes(NamedTuple):
@@ -95,10 +109,18 @@ def _memory_of_replicate(procedure: Procedure, device: Device) -> _Memory:
     return memory
 
 
-def _room(elements: int, memory: _Memory, device: Device) -> int:
+def _bytes_on_accelerator(procedure: Procedure, elements: int, memory: _Memory) -> float:
+    """For one replicate."""
+    of_kernel = elements * BYTES_PER_ELEMENT
+    if all(fits_in_one_program(procedure, chosen) for chosen in procedure.methods):
+        return _SHARE_IN_KERNEL * of_kernel + _BYTES_OF_SEARCH * len(procedure.family.parameters) ** 2
+    return of_kernel + sum(memory)
+
+
+def _room(procedure: Procedure, elements: int, memory: _Memory, device: Device) -> int:
     """How many replicates of so many observations fit at once."""
     if device.kind != "cpu":  # two threads share the device
-        return _at_most(device.memory / 2 / (elements * BYTES_PER_ELEMENT + sum(memory)))
+        return _at_most(device.memory / 2 / _bytes_on_accelerator(procedure, elements, memory))
     # A CPU summarises one replicate at a time.
     allowed_bytes = min(device.memory * _CPU_SHARE_OF_MEMORY, _MOST_CPU_BYTES)
     return min(power_of_two(_CPU_ELEMENTS / elements), _at_most(allowed_bytes / memory.held))
@@ -136,7 +158,7 @@ def plan(
         layout, elements = layouts[cell.n, cell.scheme], cell.n
         if layout is not None:
             elements = max(length for _, length in layout)
-        room = _room(elements, memory, device)
+        room = _room(procedure, elements, memory, device)
         chosen_block = block
         if chosen_block is None:
             chosen_block = largest_block(elements, room)
