@@ -38,7 +38,7 @@ def _as_it_is(_: Any, found: Any, order: int) -> Any:
 
 
 def _no_error(bounds: ErrorBounds, node: GraphNode) -> GraphNode:
-    return bounds._graph.constant(np.zeros(node.aval.shape), node.aval)
+    return bounds._graph.constant(np.zeros(node.array_type.shape), node.array_type)
 
 
 def _fit(family: gx.Family, data: Any, *, checked: bool) -> tuple[float, Any]:

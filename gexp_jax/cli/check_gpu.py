@@ -23,7 +23,8 @@ def _verdict(row: "DeviceRow") -> str:
 
 
 def _print(device_name: str, rows: "list[DeviceRow]") -> None:
-    from gexp_jax.report.tables.table_model import TextTable, number
+    from gexp_jax.report.tables.number_formats import number
+    from gexp_jax.report.tables.table_model import TextTable
     from gexp_jax.report.tables.terminal import print_tables
 
     header = ["study", "results", "CPU, s", "device, s", "speed-up"]

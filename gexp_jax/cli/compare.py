@@ -56,7 +56,7 @@ def _document(comparison: "Comparison", sample: "Sample", tests: "Tests") -> dic
 
 
 def _estimates_and_remark(row: "Ranked") -> str:
-    from gexp_jax.report.tables.table_model import number
+    from gexp_jax.report.tables.number_formats import number
     from gexp_jax.status import Status
 
     values = []

@@ -121,7 +121,7 @@ class Parts(NamedTuple):
     functions: Mapping[str, Function]
     hints: Hints = Hints()
     stated: tuple[str, ...] = ()  # the roles that a user wrote, which need checking; the main one is first
-    rounds: Callable[[], bool] = _never  # whether log F or log S may lose digits; costly, so asked late
+    loses_digits: Callable[[], bool] = _never  # whether log F or log S may; it is costly, so asked late
     piecewise: bool = False  # whether the formula changes at some time
 
 
@@ -310,7 +310,7 @@ class Definition:
             log_q,
             self.support,
             params,
-            tails_lose_digits=self.parts.rounds(),
+            tails_lose_digits=self.parts.loses_digits(),
         )
 
 

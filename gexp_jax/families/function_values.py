@@ -54,7 +54,7 @@ def _with_error(definition: Definition, function: str, x: Array, params: Params)
 def _log_tail(definition: Definition, function: str, x: Array, params: Params) -> Array:
     """A log tail with a small relative error. Near 0, the other tail may give it more digits."""
     value, error = _with_error(definition, function, x, params)
-    if definition.parts.rounds():
+    if definition.parts.loses_digits():
         other, other_error = _with_error(definition, OTHER_TAIL[function], x, params)
         is_small = other < -1
         error_through_other = 2 * jnp.exp(other) * other_error

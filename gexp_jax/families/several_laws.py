@@ -62,7 +62,7 @@ def _parts(functions: Mapping[str, Function], selector: Selector) -> Parts:
     return Parts(
         functions,
         Hints(start, selector=selector),
-        rounds=lambda: any(law.parts.rounds() for law in selector.laws),
+        loses_digits=lambda: any(law.parts.loses_digits() for law in selector.laws),
         piecewise=any(law.parts.piecewise for law in selector.laws),
     )
 

@@ -58,7 +58,7 @@ class StableFunction:
     @property
     def loses_digits(self) -> bool:
         """Whether a cancellation is left in it after the rewriting."""
-        return self._stabilised.rounds
+        return self._stabilised.may_lose_digits
 
     def __call__(self, first: Array, params: Params) -> Array:
         return self._stabilised(first, *(params[name] for name in self._names))

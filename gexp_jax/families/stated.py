@@ -78,7 +78,7 @@ def _from_distribution_function(formula: FormulaInSupport, role: str) -> Parts:
         functions,
         Hints(exponent=_exponent_of(cdf, formula), time_powers=powers),
         stated=(role,),
-        rounds=lambda: logcdf.loses_digits or logsf.loses_digits,
+        loses_digits=lambda: logcdf.loses_digits or logsf.loses_digits,
         piecewise=formula.is_piecewise,
     )
 
@@ -149,7 +149,7 @@ def with_closed_forms(base: Definition, *closed: Stated) -> Parts:
     return old._replace(
         functions=functions,
         stated=(*old.stated, *(stated.role for stated in closed)),
-        rounds=lambda: any(parts.rounds() for parts in (old, *new)),
+        loses_digits=lambda: any(parts.loses_digits() for parts in (old, *new)),
     )
 
 

@@ -100,7 +100,7 @@ def _at_levels(
     floor, ceiling = _reachable_log_levels(definition, params, u.dtype)
     anchors = jnp.array([floor, _SECOND_ANCHOR * floor])
     times = broadcast(definition.inverse_logcdf, jnp.append(jnp.clip(log_q, floor, ceiling), anchors), params)
-    if definition.parts.rounds():
+    if definition.parts.loses_digits():
         is_outer = (log_q < _OUTER_LOG_LEVELS[0]) | (log_q > _OUTER_LOG_LEVELS[1])
         is_lost = jnp.append(is_outer, jnp.ones(2, bool)) & ~jnp.isfinite(broadcast(function, times, params))
         near_median = definition.inverse_logcdf(jnp.array(-0.7, u.dtype), params)

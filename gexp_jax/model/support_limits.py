@@ -11,9 +11,10 @@ import numpy as np
 from gexp_jax.data.rows import Rows
 from gexp_jax.data.sample import Sample
 from gexp_jax.errors import DataError
+from gexp_jax.families.checks.tabulation import tabulate
 from gexp_jax.families.family import Family
 from gexp_jax.families.support import Params, Support
-from gexp_jax.families.validity import tabulate, trial_points
+from gexp_jax.families.validity import trial_points
 from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.constraints import AboveEdge, BelowEdge
 from gexp_jax.numerics.pytree import array_module, host, is_traced

@@ -78,7 +78,9 @@ def log_mean_life(definition: Definition, params: Params) -> Array:
     if not definition.has_tails:
         return log_mean
     is_infinite = some_never_fail(definition, lax.stop_gradient(params))
-    if definition.parts.rounds():  # a tail that has rounded to a constant must not overrule the integral
+    if (
+        definition.parts.loses_digits()
+    ):  # a tail that has rounded to a constant must not overrule the integral
         is_infinite &= jnp.isnan(log_mean)
     return jnp.where(is_infinite, jnp.inf, log_mean)
 

@@ -113,7 +113,7 @@ class _Reading:
 
     def __call__(self, node: GraphNode) -> Expr:
         if node not in self.values:
-            if node.aval.shape:
+            if node.array_type.shape:
                 raise SpecificationError(
                     f"The {self.role} works on arrays, as a quadrature or a series does, so it has no "
                     f"symbolic form: give a closed form with .with_functions(). {_REMEDY}"
@@ -160,8 +160,8 @@ class _Reading:
             return self._larger_and_smaller(node, args[0], -args[0])[0]
         if name in ("and", "or", "not"):
             return {"and": all(args), "or": any(args), "not": not args[0]}[name]
-        if name in _SAME and not np.issubdtype(node.aval.dtype, np.integer):
-            if isinstance(args[0], bool) and node.aval.dtype != bool:
+        if name in _SAME and not np.issubdtype(node.array_type.dtype, np.integer):
+            if isinstance(args[0], bool) and node.array_type.dtype != bool:
                 return sympy.Integer(args[0])
             return args[0]
         if name == "integer_pow":

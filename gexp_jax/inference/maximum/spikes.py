@@ -14,8 +14,8 @@ import numpy as np
 
 from gexp_jax.data.rows import Rows
 from gexp_jax.data.sample import Sample
+from gexp_jax.families.checks.tabulation import tabulate
 from gexp_jax.families.family import Family
-from gexp_jax.families.validity import tabulate
 from gexp_jax.inference.maximum.full_search import full_search
 from gexp_jax.inference.maximum.host_driver import HostDriver
 from gexp_jax.inference.maximum.objective import Objective

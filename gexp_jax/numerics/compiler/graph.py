@@ -31,13 +31,13 @@ from gexp_jax.numerics.marks import MARK, logarithm_of
 class GraphNode:
     """An input, a constant (`value`), or result number `index` of an operation on `operands`.
 
-    `aval` holds its shape and element type, and `siblings` are all the results of the same operation.
+    `array_type` holds its shape and element type, and `siblings` are all the results of the same operation.
     """
 
-    __slots__ = ("aval", "index", "operands", "operation", "siblings", "value")
+    __slots__ = ("array_type", "index", "operands", "operation", "siblings", "value")
 
-    def __init__(self, aval: ArrayType, value: Any = None) -> None:
-        self.aval = aval
+    def __init__(self, array_type: ArrayType, value: Any = None) -> None:
+        self.array_type = array_type
         self.value = value
         self.operation: Operation | None = None
         self.operands: tuple[GraphNode, ...] = ()
@@ -82,19 +82,19 @@ _traced_rules: dict[Hashable, Trace] = {}
 
 
 def _trace_at(function: Callable[..., Any], operands: Sequence[GraphNode]) -> Trace:
-    return trace_of(function, *(plain_type(node.aval) for node in operands))
+    return trace_of(function, *(plain_type(node.array_type) for node in operands))
 
 
 def _traced_once(name: Hashable, function: Callable[..., Any], operands: Sequence[GraphNode]) -> Trace:
     """`function` traced at the operands' types. The trace is kept under this name, for all graphs."""
-    key = name, tuple((node.aval.shape, node.aval.dtype) for node in operands)
+    key = name, tuple((node.array_type.shape, node.array_type.dtype) for node in operands)
     if key not in _traced_rules:
         _traced_rules[key] = _trace_at(function, operands)
     return _traced_rules[key]
 
 
 def is_float(node: GraphNode) -> bool:
-    return bool(jnp.issubdtype(node.aval.dtype, jnp.floating))
+    return bool(jnp.issubdtype(node.array_type.dtype, jnp.floating))
 
 
 def _carries_slope(node: GraphNode) -> bool:
@@ -122,8 +122,8 @@ def bind(node: GraphNode, operands: Sequence[Real]) -> list[Array]:
     return node.operation(*operands)
 
 
-def has_type(node: GraphNode, aval: ArrayType) -> bool:
-    return (node.aval.shape, node.aval.dtype) == (aval.shape, aval.dtype)
+def has_type(node: GraphNode, array_type: ArrayType) -> bool:
+    return (node.array_type.shape, node.array_type.dtype) == (array_type.shape, array_type.dtype)
 
 
 def _is_mark(operation: Operation, meaning: str) -> bool:
@@ -166,15 +166,15 @@ class Graph:
         self._nodes: dict[Hashable, Sequence[GraphNode]] = {}
         self._tangents: dict[GraphNode, dict[GraphNode, Tangent]] = {}  # by input, and then by node
         traced = trace_of(function, *types)
-        self.inputs = [GraphNode(aval) for aval in traced.input_types]
+        self.inputs = [GraphNode(array_type) for array_type in traced.input_types]
         self.outputs = self._inline(traced, self.inputs)
 
-    def constant(self, value: Any, aval: ArrayType) -> GraphNode:
+    def constant(self, value: Any, array_type: ArrayType) -> GraphNode:
         """The node for a constant. Equal numbers share one, and an array is known by its identity."""
-        if aval.shape or isinstance(value, Tracer):
-            return self._nodes.setdefault(id(value), [GraphNode(aval, value)])[0]
-        number = np.asarray(value, aval.dtype)[()]
-        return self._nodes.setdefault((number.dtype, number.tobytes()), [GraphNode(aval, number)])[0]
+        if array_type.shape or isinstance(value, Tracer):
+            return self._nodes.setdefault(id(value), [GraphNode(array_type, value)])[0]
+        number = np.asarray(value, array_type.dtype)[()]
+        return self._nodes.setdefault((number.dtype, number.tobytes()), [GraphNode(array_type, number)])[0]
 
     def _inline(self, traced: Trace, operands: Sequence[GraphNode]) -> list[GraphNode]:
         """Adds the steps of a traced function of these nodes, and gives its results."""
@@ -195,37 +195,37 @@ class Graph:
             return operands[1:]
         if name in _VECTORISED and is_float(operands[0]):
             return self._inline(_traced_once(name, _VECTORISED[name], operands), operands)
-        avals = [result.type for result in step.results]
-        if len(avals) == 1:
-            simpler = self._simplified(name, operands, avals[0])
+        array_types = [result.type for result in step.results]
+        if len(array_types) == 1:
+            simpler = self._simplified(name, operands, array_types[0])
             if simpler is not None:
                 return [simpler]
-        return self._results_of(operation, operands, avals)
+        return self._results_of(operation, operands, array_types)
 
     def _results_of(
-        self, operation: Operation, operands: Sequence[GraphNode], avals: Sequence[ArrayType]
+        self, operation: Operation, operands: Sequence[GraphNode], array_types: Sequence[ArrayType]
     ) -> Sequence[GraphNode]:
         """The one set of results of this operation on these operands. It is made when first asked for."""
         key: Hashable = (operation, *operands)
         if operation.name in _COMMUTATIVE:
             key = (operation.name, frozenset(operands))
         if key not in self._nodes:
-            siblings = [GraphNode(aval) for aval in avals]
+            siblings = [GraphNode(array_type) for array_type in array_types]
             for index, node in enumerate(siblings):
                 node.operation, node.operands = operation, tuple(operands)
                 node.siblings, node.index = siblings, index
             self._nodes[key] = siblings
         return self._nodes[key]
 
-    def _simplified(self, name: str, operands: list[GraphNode], aval: ArrayType) -> GraphNode | None:
+    def _simplified(self, name: str, operands: list[GraphNode], array_type: ArrayType) -> GraphNode | None:
         """An existing or constant node with the same value and type as this operation, if there is one."""
         if not operands or not all(map(is_float, operands)):
             return None
         if name in _ARITHMETIC and all(node.is_number for node in operands):
             with np.errstate(all="ignore"):
-                return self.constant(_ARITHMETIC[name](*(node.value for node in operands)), aval)
+                return self.constant(_ARITHMETIC[name](*(node.value for node in operands)), array_type)
         same = self._by_an_identity(name, operands[0], operands[-1])
-        if same is not None and has_type(same, aval):
+        if same is not None and has_type(same, array_type):
             return same
         return None
 
@@ -253,9 +253,9 @@ class Graph:
 
     def repeat(self, node: GraphNode, operands: Sequence[GraphNode]) -> GraphNode:
         """The node that this node's operation gives on other operands of the same types."""
-        avals = [sibling.aval for sibling in node.siblings]
+        array_types = [sibling.array_type for sibling in node.siblings]
         assert node.operation is not None
-        return self._results_of(node.operation, operands, avals)[node.index]
+        return self._results_of(node.operation, operands, array_types)[node.index]
 
     def change_through(self, node: GraphNode, position: int, change: GraphNode) -> Tangent:
         """The change in a node, to first order, when one of its operands changes."""
@@ -263,7 +263,7 @@ class Graph:
 
     def partial(self, output: GraphNode, variable: GraphNode) -> Tangent:
         """The derivative of a node in a scalar input."""
-        tangents = self._tangents.setdefault(variable, {variable: self.constant(1.0, variable.aval)})
+        tangents = self._tangents.setdefault(variable, {variable: self.constant(1.0, variable.array_type)})
         for node in in_order([output], done=tangents, inputs_of=_sources_of_slope):
             if node in tangents:  # it came with one of its siblings
                 continue

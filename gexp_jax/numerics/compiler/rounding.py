@@ -199,7 +199,7 @@ class ErrorBounds:
         if node.name == "neg":
             return self._size(node.operands[0])
         if node.is_number:
-            return self._graph.constant(np.abs(node.value), node.aval)
+            return self._graph.constant(np.abs(node.value), node.array_type)
         return self._graph.call(_size, node)
 
     def _is_exact(self, node: GraphNode) -> bool:
@@ -211,7 +211,7 @@ class ErrorBounds:
 
     def _total(self, scales: Sequence[GraphNode], node: GraphNode) -> GraphNode:
         total = functools.reduce(functools.partial(self._graph.call, _sum), scales)
-        if has_type(total, node.aval):
+        if has_type(total, node.array_type):
             return total
         return self._graph.call(_spread_like, total, node)
 

@@ -73,21 +73,21 @@ def _convert(node: GraphNode, x: np.ndarray) -> np.ndarray:
     if was_float and is_float(node):
         return x
     if was_float:
-        return x.astype(float).astype(node.aval.dtype)
+        return x.astype(float).astype(node.array_type.dtype)
     if is_float(node):
         return as_balls(x)
-    return np.asarray(x, node.aval.dtype)
+    return np.asarray(x, node.array_type.dtype)
 
 
 def _broadcast(node: GraphNode, x: np.ndarray) -> np.ndarray:
-    shape = [1] * len(node.aval.shape)
+    shape = [1] * len(node.array_type.shape)
     for axis, size in zip(node.params["broadcast_dimensions"], np.shape(x)):
         shape[axis] = size
-    return np.broadcast_to(np.reshape(x, shape), node.aval.shape)
+    return np.broadcast_to(np.reshape(x, shape), node.array_type.shape)
 
 
 def _reshape(node: GraphNode, x: np.ndarray) -> np.ndarray:
-    return np.reshape(x, node.aval.shape)
+    return np.reshape(x, node.array_type.shape)
 
 
 def _slice(node: GraphNode, x: np.ndarray) -> np.ndarray:
@@ -119,7 +119,7 @@ def _whole_power(node: GraphNode, x: np.ndarray) -> np.ndarray:
 
 def _reduce(name: str, node: GraphNode, x: np.ndarray) -> np.ndarray:
     if not x.size:
-        return as_balls(np.full(node.aval.shape, _OF_NOTHING[name]))
+        return as_balls(np.full(node.array_type.shape, _OF_NOTHING[name]))
     for axis in sorted(node.params["axes"], reverse=True):
         x = np.frompyfunc(ELEMENTWISE[name], 2, 1).reduce(x, axis)
     return x
@@ -159,7 +159,7 @@ def _move(node: GraphNode, *operands: np.ndarray) -> np.ndarray:
     positions = []
     for source, operand in zip(node.operands, operands):
         if is_float(source):
-            places = len(pool) + np.arange(operand.size, dtype=source.aval.dtype)
+            places = len(pool) + np.arange(operand.size, dtype=source.array_type.dtype)
             positions.append(places.reshape(operand.shape))
             pool += list(operand.ravel())
         else:

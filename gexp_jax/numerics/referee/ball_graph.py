@@ -54,7 +54,7 @@ class BallGraph:
         """The cost of one point, for the nodes that depend on 0, 1, 2, ... coordinates."""
         costs: collections.Counter[int] = collections.Counter()
         for node in self.operations:
-            cost = math.prod(node.aval.shape) * RELATIVE_COST.get(meaning_of(node), 1)
+            cost = math.prod(node.array_type.shape) * RELATIVE_COST.get(meaning_of(node), 1)
             costs[len(self.depends_on[node])] += cost
         return costs
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gexp_jax.report import escaping
-from gexp_jax.report.tables.number_formats import number as number
 
 Line = Sequence[str]
 

@@ -35,7 +35,8 @@ def test_plans_fit_the_work_the_memory_and_the_number_of_cards(card):
     assert len(range(0, 10_000, plan_for(card, replicates=10_000).block)) >= card.number
     long = plan_for(card, methods={"name": "metropolis", "draws": 10**6}, n=5)
     assert long.chunk * 4 * 10**6 * 3 * 8 < card.memory / 2
-    assert plan_for(card, replicates=10**8).chunk == (2**16 if card.memory < 2**35 else 2**18)
+    assert plan_for(card, replicates=10**8).chunk == 2**18
+    assert plan_for(card, replicates=10**8, n=500).chunk == (2**15 if card.memory < 2**35 else 2**18)
     with pytest.raises(gx.SpecificationError, match=f"there are {card.memory / 1e9:.1f} GB"):
         plan_for(card, methods={"name": "gibbs", "draws": 10**9})
 

@@ -476,7 +476,7 @@ class _Evaluation:
 class Stabilised:
     """A logarithm as a JAX function of its inputs. It is NaN where its rounding error may be too large.
 
-    If `relative`, a form is sought that also keeps the digits of a value near 0. `rounds` says whether a
+    If `relative`, a form is sought that also keeps the digits of a value near 0. `may_lose_digits` says whether a
     subtraction is left that may cost digits.
     """
 
@@ -491,7 +491,7 @@ class Stabilised:
             if relative:
                 evaluate = evaluation.value
             value = evaluate(formula.value)
-            self.rounds = evaluation.may_lose_digits
+            self.may_lose_digits = evaluation.may_lose_digits
             return [_add([jnp.asarray(value, float), *map(evaluation.value, conditions)])]
 
         self._types = types
