@@ -17,12 +17,13 @@ def product_of_spacings(likelihood: Likelihood) -> Likelihood:
     """
     rows, failed, groups, padding = in_order_of_time(likelihood, "spacings")
     xp, failures = array_module(rows), rows.weights * failed
-    previous, is_last = 0, 0  # for each failure: the time of the one before it, and whether none follows
+    previous = xp.zeros_like(rows.time)  # for each failure, the time of the one before it
+    is_last = xp.zeros(rows.time.shape, bool)  # and whether none follows it
     for group in groups:
         is_failure = (failures > 0) & group
         latest_so_far = xp.maximum.accumulate(is_failure * rows.time, axis=-1)
         previous = previous + is_failure * shifted_by_one(latest_so_far, 0)
-        is_last = is_last + (is_failure & (xp.cumsum(is_failure, -1) == is_failure.sum(-1, keepdims=True)))
+        is_last = is_last | (is_failure & (xp.cumsum(is_failure, -1) == is_failure.sum(-1, keepdims=True)))
 
     spacings = xp.minimum(failures, 1) * (rows.time - previous > _TIE * rows.time)  # that end at each row
     lower = xp.where((spacings > 0) & (previous > 0), previous, rows.time * (1 - _TIE))

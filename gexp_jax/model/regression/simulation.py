@@ -58,7 +58,7 @@ def _draw(
         design = designs[key_index % len(designs)]
         unit_keys = jax.random.split(jax.random.fold_in(key, 2), n)
         times, causes = jax.vmap(draw_unit, (None, 0, 0, 0))(truth, design, log_uniform(key, (n,)), unit_keys)
-        return simulator.rows_of(times, jax.random.fold_in(key, 1)), causes
+        return simulator.rows_of(jnp.asarray(times), jax.random.fold_in(key, 1)), causes
 
     return map_blocks(jax.vmap(draw_test), jnp.divmod(jnp.arange(len(keys) * count), count), block_size(n))
 
