@@ -200,7 +200,7 @@ def _distinct_name(model: Parametric, models: list[Parametric]) -> str:
     return repr(model)
 
 
-class _Entry(NamedTuple):
+class _Contender(NamedTuple):
     """A row of the comparison before it has its place."""
 
     row: Ranked
@@ -208,7 +208,7 @@ class _Entry(NamedTuple):
     value: float  # of the chosen criterion
 
     @classmethod
-    def of(cls, best: Maximum, name: str, data: Any, criterion: str) -> "_Entry":
+    def of(cls, best: Maximum, name: str, data: Any, criterion: str) -> "_Contender":
         numbers = {"loglik": float(best.loglik), **_criteria(best), **_distances(best, data)}
         row = Ranked(
             rank=None,
@@ -232,7 +232,7 @@ class _Entry(NamedTuple):
         return self.value
 
 
-def _placed(entry: _Entry, place: int, winning_score: float, criterion: str) -> Ranked:
+def _placed(entry: _Contender, place: int, winning_score: float, criterion: str) -> Ranked:
     row = replace(entry.row, delta=entry.value - winning_score)
     if entry.is_usable and math.isfinite(entry.value):
         return replace(row, rank=place)
@@ -245,7 +245,7 @@ def _placed(entry: _Entry, place: int, winning_score: float, criterion: str) -> 
     return row
 
 
-def _ranking(entries: list[_Entry], criterion: str) -> tuple[Ranked, ...]:
+def _ranking(entries: list[_Contender], criterion: str) -> tuple[Ranked, ...]:
     entries = sorted(entries, key=lambda entry: (not entry.is_usable, entry.score))
     winning_score = math.nan
     if entries[0].is_usable:
@@ -297,5 +297,5 @@ def compare(
         candidates = _all_with_values_fixed(candidates, fix)
     maxima = [maximum(candidate, data) for candidate in each("compare", candidates, "families")]
     models = [best.model for best in maxima]
-    entries = [_Entry.of(best, _distinct_name(best.model, models), data, criterion) for best in maxima]
+    entries = [_Contender.of(best, _distinct_name(best.model, models), data, criterion) for best in maxima]
     return Comparison(_ranking(entries, criterion), criterion, _suitability(data))
