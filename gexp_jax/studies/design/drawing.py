@@ -103,7 +103,7 @@ def _draw(
     lifetimes: bool,
     layout: Layout | None,
     drawn: Space | None,
-) -> tuple[Any, dict[str, Array]]:
+) -> tuple[Any, Mapping[str, Array]]:
     """If `size` is given, only that many of the n units count."""
 
     def one(index: Array) -> tuple[Any, Mapping[str, Array]]:
