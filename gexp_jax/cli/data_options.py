@@ -84,7 +84,7 @@ class DataArgument:
 
     def _read_for(self, model: "Parametric | None") -> "Sample":
         from gexp_jax.data.reading.read import read
-        from gexp_jax.model.regression.regression_model import sample_for
+        from gexp_jax.model.sample_for_model import sample_for
 
         if model is None:
             return read(self._source, **self._flags)

@@ -208,7 +208,7 @@ class SampleLikelihood(Likelihood):
         return Complete()
 
     @property
-    def _factors(self) -> tuple[str, ...]:
+    def factor_columns(self) -> tuple[str, ...]:
         """Columns of numbers that the model takes as labels."""
         return ()
 
@@ -221,7 +221,7 @@ class SampleLikelihood(Likelihood):
         self, data: Sample, rng: np.random.Generator, replicates: int, strata: Sequence[str] | None
     ) -> Batch:
         if strata is None:
-            strata = natural_strata(data, self.design_columns, self._factors)
+            strata = natural_strata(data, self.design_columns, self.factor_columns)
         return resample_units(data, rng, replicates, strata)
 
     def log_time_scales(self) -> tuple[Array, Real]:

@@ -301,7 +301,7 @@ class CovariateLikelihood(SampleLikelihood):
         return super().observed(scheme)._with_covariates(_without_design)
 
     @property
-    def _factors(self) -> tuple[str, ...]:
+    def factor_columns(self) -> tuple[str, ...]:
         return tuple(name for _, text in self.model.formulas for name in read_formula(text).factors)
 
     # What priors need.
@@ -373,7 +373,7 @@ class CovariateLikelihood(SampleLikelihood):
             f"The group with {name} = {level} has no failures, so the data only bound its lifetimes "
             "from below."
             for name in self.design_columns
-            for level in _groups_without_failure(kinds, name, is_factor=name in self._factors)
+            for level in _groups_without_failure(kinds, name, is_factor=name in self.factor_columns)
         ]
         if self.model.definition.parts.stated:  # a user's formulas are checked at the mean covariates
             means = [moments.centre for moments in host(self.model.moments)]

@@ -61,7 +61,7 @@ def hold(expansion: Expansion, held: Flags) -> tuple[Points, Matrices]:
     return xp.where(held, 0, expansion.gradient), curvature
 
 
-class _Proposal(NamedTuple):
+class _NewtonStep(NamedTuple):
     """Newton's step from a point, its length in units, and the gain that it promises."""
 
     step: Points
@@ -70,7 +70,7 @@ class _Proposal(NamedTuple):
     is_definite: Flags
 
 
-def _propose(point: Points, expansion: Expansion, held: Flags, radius: Values, box: Box) -> _Proposal:
+def _propose(point: Points, expansion: Expansion, held: Flags, radius: Values, box: Box) -> _NewtonStep:
     xp, units, (lowest, highest) = array_module(point), box.units(point), box.limits(point)
     # A coordinate that is about to meet a bound goes there by itself, or it would drag the others along.
     gap = xp.where(expansion.gradient > 0, highest, lowest) - point
@@ -89,7 +89,9 @@ def _propose(point: Points, expansion: Expansion, held: Flags, radius: Values, b
         bend = xp.where(pressing | held, 0, dot(step, dot(step, expansion.third)) / 2)
         correction = factors.solve(bend)
         step = xp.where(largest(xp.abs(correction) / units) < size / 2, step + correction, step)
-    return _Proposal(step * xp.minimum(1, _LONGEST_STEP * radius / (size + box.eps)), size, gain, is_definite)
+    return _NewtonStep(
+        step * xp.minimum(1, _LONGEST_STEP * radius / (size + box.eps)), size, gain, is_definite
+    )
 
 
 def _has_arrived(size: Values, eps: float) -> Flags:

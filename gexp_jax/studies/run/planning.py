@@ -91,25 +91,27 @@ def _at_most(number: float) -> int:
     return 1 << math.floor(math.log2(max(number, 1)))
 
 
-class _Memory(NamedTuple):
+class _ReplicateBytes(NamedTuple):
     """The bytes for one replicate's draws or nodes: those that are kept, and those for summarising them."""
 
     held: int
     working: int
 
 
-def _memory_of_replicate(procedure: Procedure, device: Device) -> _Memory:
+def _memory_of_replicate(procedure: Procedure, device: Device) -> _ReplicateBytes:
     """Raises if not even one replicate fits."""
     family = procedure.family
     points = {chosen.label: chosen.points(family) for chosen in procedure.methods}
     label = max(points, key=points.__getitem__)
-    memory = _Memory(8 * points[label] * (len(family.parameters) + 1), 8 * points[label] * WORKING_COPIES)
+    memory = _ReplicateBytes(
+        8 * points[label] * (len(family.parameters) + 1), 8 * points[label] * WORKING_COPIES
+    )
     what = f"methods: {label}: {points[label]:,} draws or nodes for one replicate"
     devices.require_memory(sum(memory), what, "lower draws or nodes", device.memory)
     return memory
 
 
-def _bytes_on_accelerator(procedure: Procedure, elements: int, memory: _Memory) -> float:
+def _bytes_on_accelerator(procedure: Procedure, elements: int, memory: _ReplicateBytes) -> float:
     """For one replicate."""
     of_kernel = elements * BYTES_PER_ELEMENT
     if all(fits_in_one_program(procedure, chosen) for chosen in procedure.methods):
@@ -117,7 +119,7 @@ def _bytes_on_accelerator(procedure: Procedure, elements: int, memory: _Memory) 
     return of_kernel + sum(memory)
 
 
-def _room(procedure: Procedure, elements: int, memory: _Memory, device: Device) -> int:
+def _room(procedure: Procedure, elements: int, memory: _ReplicateBytes, device: Device) -> int:
     """How many replicates of so many observations fit at once."""
     if device.kind != "cpu":  # two threads share the device
         return _at_most(device.memory / 2 / _bytes_on_accelerator(procedure, elements, memory))

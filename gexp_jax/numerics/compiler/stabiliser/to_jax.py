@@ -476,8 +476,8 @@ class _Evaluation:
 class Stabilised:
     """A logarithm as a JAX function of its inputs. It is NaN where its rounding error may be too large.
 
-    If `relative`, a form is sought that also keeps the digits of a value near 0. `may_lose_digits` says whether a
-    subtraction is left that may cost digits.
+    If `relative`, a form is sought that also keeps the digits of a value near 0. `may_lose_digits` says
+    whether a subtraction is left that may cost digits.
     """
 
     def __init__(
