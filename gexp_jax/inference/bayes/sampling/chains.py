@@ -29,7 +29,7 @@ from gexp_jax.model.density import Density
 from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.arrays import Array, Flags
 from gexp_jax.numerics.blocks import block_size
-from gexp_jax.numerics.compiler.compilation import compiled
+from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.pytree import (
     Seed,
     array_module,
@@ -144,10 +144,24 @@ def _with_tangent(primals: tuple[Density, Array], tangents: tuple[Density, Array
     return _reweighting_zeros(density, u), change
 
 
+@compiled(light=always)
+def _zeros_on_device(u: Array) -> Array:
+    return jnp.zeros(u.shape[:-1], u.dtype)
+
+
 def _equal_log_weights(density: Density, u: Array) -> Array:
-    if is_eager():
-        return array_module(u).broadcast_to(u.dtype.type(0), u.shape[:-1])
-    return _reweighting_zeros(density, u)
+    if not is_eager():
+        return _reweighting_zeros(density, u)
+    if summarises_on_host(density):
+        return np.broadcast_to(u.dtype.type(0), u.shape[:-1])
+    return _zeros_on_device(u)
+
+
+def _points_and_statistics(recorded: Array, sampler: Sampler) -> tuple[Array, dict[str, Array]]:
+    if not sampler.statistics:
+        return recorded, {}
+    d = recorded.shape[-1] - len(sampler.statistics)
+    return recorded[..., :d], {name: recorded[..., d + j] for j, name in enumerate(sampler.statistics)}
 
 
 def _as_series(u: Array) -> Array:
@@ -189,7 +203,7 @@ def sample(
     """Runs a sampler on a data set or a batch. After divergences, it runs again with the next tuning."""
     if tunings is None:
         tunings = [schedule.tuning()]
-    count, d = schedule.chains * schedule.draws, len(density.space)
+    count = schedule.chains * schedule.draws
     require_room(density, count)
     mode, code = locate(density)
     keys = replicate_keys(key, code)
@@ -197,11 +211,7 @@ def sample(
         run_chains, result.method, sampler, constant(density), constant(mode), keys, schedule
     )
     recorded, divergences = _until_few_diverge(run, tunings, _MOST_DIVERGENT * count)
-    recorded = constant(recorded)
-    u, statistics = (
-        recorded[..., :d],
-        {name: recorded[..., d + j] for j, name in enumerate(sampler.statistics)},
-    )
+    u, statistics = _points_and_statistics(constant(recorded), sampler)
     diagnostics = {**_diagnose(density, u), "divergences": divergences}
     draws = Draws(u, _equal_log_weights(density, u), diagnostics, statistics)
     code = unless_converged(code, _Faults.of(diagnostics, count).are_absent)

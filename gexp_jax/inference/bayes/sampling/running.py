@@ -178,7 +178,9 @@ class _Runner:
         parts = []
 
         def keep(recorded: Array, kept: Kept) -> None:
-            parts.append(_thinned(recorded, np.array(kept.sweeps, np.int32)))
+            if len(kept.sweeps) < self.length:
+                recorded = _thinned(recorded, np.array(kept.sweeps, np.int32))
+            parts.append(recorded)
 
         with progress.task(self.name, self.schedule.sweeps, "sweeps") as work:
             divergences = self._in_stretches(density, mode, self._start(density, mode, keys), keep, work)
