@@ -35,9 +35,9 @@ TYPED_EW = {"family": {"cdf": "(1 - exp(-(l x)^b))^a"}, "truth": {"a": 2.0, "b":
 STUDIES: dict[str, dict[str, Any]] = {
     "ge": {**GE, "n": 50, "methods": ["mle", "lindley"], "replicates": 2**22},
     "typed": tomllib.loads(Path(__file__).with_name("typed_study.toml").read_text()),
-    "quadrature": {**GE, **BAYESIAN, "methods": "quadrature", "replicates": 2048},
+    "quadrature": {**GE, **BAYESIAN, "methods": "quadrature", "replicates": 4096},
     "typed_quadrature": {**TYPED_EW, **BAYESIAN, "methods": "quadrature", "replicates": 1024},
-    "metropolis": {**GE, **BAYESIAN, "methods": {"name": "metropolis", "chains": 2}, "replicates": 512},
+    "metropolis": {**GE, **BAYESIAN, "methods": {"name": "metropolis", "chains": 2}, "replicates": 1024},
 }
 
 

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,9 +36,11 @@ from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.arguments import plain_number, whole_number
 from gexp_jax.numerics.arrays import Flags
 from gexp_jax.numerics.blocks import equal_blocks
-from gexp_jax.numerics.compiler.compilation import compiled
+from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.constraints import interval
-from gexp_jax.numerics.pytree import host, pytree, reads_values
+from gexp_jax.numerics.pytree import array_module, host, pytree, reads_values
+
+T = TypeVar("T")
 
 # The default number of nodes on each axis, by the number of parameters.
 _SINGLE_NODES = {1: 513, 2: 257, 3: 81, 4: 33}
@@ -108,7 +110,7 @@ class QuadraturePosterior(Posterior):
             replicates = host(replicates)
         else:
             rows = np.resize(rows, 2 ** math.ceil(math.log2(len(rows))))
-        data, state, code, tails = rows_of(replicates, rows)
+        data, state, code, tails = (_rows_where_they_are(part, rows) for part in replicates)
         density, options = self.density.with_data(data, batched=True), self.options._replace(first_nodes=None)
         return QuadraturePosterior(density, state, code, tails, options=options)
 
@@ -169,6 +171,18 @@ class QuadraturePosterior(Posterior):
     def log_marginal_likelihood(self) -> Estimate:
         """The log of the integral of likelihood times prior. It compares models only under proper priors."""
         return self._estimate_of(self._answer_to(_log_marginal, None), "log marginal likelihood", None)
+
+
+@compiled(light=always)
+def _rows_on_device(tree: Any, rows: np.ndarray) -> Any:
+    return rows_of(tree, rows)
+
+
+def _rows_where_they_are(tree: T, rows: np.ndarray) -> T:
+    """Some replicates, without moving the others between the host and the device."""
+    if array_module(tree) is np:
+        return rows_of(tree, rows)
+    return _rows_on_device(tree, rows)
 
 
 def _is_outcome(node: object) -> bool:
