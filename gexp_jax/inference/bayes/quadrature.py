@@ -1,7 +1,6 @@
 """The exact posterior, by quadrature over up to four parameters."""
 
 import functools
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -26,6 +25,7 @@ from gexp_jax.inference.bayes.machinery.posterior import HostPart, Posterior, Ro
 from gexp_jax.inference.bayes.machinery.questions import Answer, Question, Request
 from gexp_jax.inference.bayes.machinery.replicate_posterior import Outcome, ReplicatePosterior
 from gexp_jax.inference.bayes.machinery.summariser import NEGLIGIBLE_LOG_WEIGHT, Summariser
+from gexp_jax.inference.maximum.kernels import power_of_two
 from gexp_jax.inference.maximum.optimum import Optimum
 from gexp_jax.inference.maximum.per_replicate import choose, rows_of, with_rows
 from gexp_jax.inference.results import Estimate, over_replicates
@@ -105,14 +105,15 @@ class QuadraturePosterior(Posterior):
 
     def _fine(self, rows: np.ndarray) -> "QuadraturePosterior":
         """These replicates, on the full grid. On an accelerator copies follow, so that few sizes compile."""
-        replicates = self.density.data, self.state, self.code, self.tails
-        if devices.on_cpu():
-            replicates = host(replicates)
-        else:
-            rows = np.resize(rows, 2 ** math.ceil(math.log2(len(rows))))
-        data, state, code, tails = (_rows_where_they_are(part, rows) for part in replicates)
-        density, options = self.density.with_data(data, batched=True), self.options._replace(first_nodes=None)
-        return QuadraturePosterior(density, state, code, tails, options=options)
+        if not devices.on_cpu():
+            rows = np.resize(rows, power_of_two(len(rows)))
+        return QuadraturePosterior(
+            density=self.density.with_data(_replicates_of(self.density.data, rows), batched=True),
+            state=_replicates_of(self.state, rows),
+            code=_replicates_of(self.code, rows),
+            tails=_replicates_of(self.tails, rows),
+            options=self.options._replace(first_nodes=None),
+        )
 
     def _refined_where_needed(self, question: Question[Request, Answer], request: Request) -> Answer:
         answer = host(self._coarse._answer_to(question, request))
@@ -178,10 +179,10 @@ def _rows_on_device(tree: Any, rows: np.ndarray) -> Any:
     return rows_of(tree, rows)
 
 
-def _rows_where_they_are(tree: T, rows: np.ndarray) -> T:
+def _replicates_of(tree: T, rows: np.ndarray) -> T:
     """Some replicates, without moving the others between the host and the device."""
-    if array_module(tree) is np:
-        return rows_of(tree, rows)
+    if devices.on_cpu() or array_module(tree) is np:
+        return rows_of(host(tree), rows)
     return _rows_on_device(tree, rows)
 
 

@@ -13,7 +13,7 @@ from gexp_jax.inference.maximum.optimum import Optimum
 from gexp_jax.inference.results import over_replicates
 from gexp_jax.model.density import Density
 from gexp_jax.model.information import refined_if_needed
-from gexp_jax.numerics.arrays import Real, Values
+from gexp_jax.numerics.arrays import Real
 from gexp_jax.numerics.compiler.compilation import compiled, small
 from gexp_jax.numerics.pytree import constant, host, values_of
 from gexp_jax.status import Status, from_code, warn, warn_unless_ok
@@ -24,7 +24,7 @@ _PRIOR_TOLERANCE = 1e-5  # of the log prior; it moves an estimate by about as ma
 
 
 @compiled("care", light=small)
-def _prior_error(density: Density, centre: Optimum, *, care: Care) -> Values:
+def _prior_error(density: Density, centre: Optimum, *, care: Care) -> Real:
     def of_one(single: Density, point: Optimum, _: None) -> Real:
         return single.prior.integration_error(single.params(point.u), single.likelihood, care)
 
