@@ -21,9 +21,6 @@ from gexp_jax.numerics.adapter.trace_state import Tracer
 T = TypeVar("T")
 R = TypeVar("R")
 
-Array = Any
-"""For internal code, which serves NumPy arrays, JAX arrays, tracers and Python numbers alike."""
-
 
 class HasArray(Protocol):
     """A NumPy or JAX array, or anything that converts to one, such as a pandas Series."""

@@ -112,7 +112,7 @@ def _corrected_value(
 ) -> tuple[Array, Array, Array]:
     """The first three fields of an `Estimate`. The target's bias comes from its second-order expansion."""
     bias, covariance = moments
-    local = expand(lambda u, _: target._on(single).value(single.model, single.params(u)), best.u, 2)
+    local = expand(lambda u, _: target._for_sample(single).value(single.model, single.params(u)), best.u, 2)
     value = local.value - local.gradient @ bias - (local.hessian * covariance).sum() / 2
     code = jnp.where((best.code == status.OK) & ~target.admits(value), status.UNDEFINED, best.code)
     return jnp.where(code == status.OK, value, jnp.nan), code, value

@@ -84,7 +84,7 @@ def _delta_method(
     z = ndtri((1 + level) / 2)
 
     def one_target(single: Likelihood, best: Optimum, target: Target) -> Fields:
-        target = target._on(single)
+        target = target._for_sample(single)
         value = target.value(single.model, single.params(exact_point(best)))
         local = derivatives.expand(lambda u, _: target.coordinate(single.model, single.params(u)), best.u, 1)
         variance = dot(local.gradient, dot(local.gradient, best.covariance))

@@ -160,7 +160,7 @@ def _signature(likelihood: Likelihood, u: Array, target: Target) -> Array:
     """Numbers that change with anything on which the target depends, even if it is 0, 1 or infinite."""
 
     def at_point(single: Likelihood, point: Array, one: Target) -> Array:
-        one, params = one._on(single), single.params(point)
+        one, params = one._for_sample(single), single.params(point)
         if one.kind == "function":
             return one.value(single.model, params)[None]
         units = 1

@@ -62,9 +62,9 @@ class Prediction(Target):
             model.lifetime_law(self.label)
         return super()._for_model(model)
 
-    def _on(self, likelihood: Likelihood) -> "Prediction":
+    def _for_sample(self, likelihood: Likelihood) -> "Prediction":
         if self.of is not None:
-            return super()._on(likelihood)
+            return super()._for_sample(likelihood)
         if "right" not in likelihood.data.rows:
             raise DataError(
                 f"{self.label} needs right-censored units, and the sample has none: use future_failure."
@@ -80,7 +80,7 @@ class Prediction(Target):
         """For a single sample, raises an error if too few of its units are left."""
         if self.of is not None or likelihood.batched or is_traced(likelihood):
             return
-        if not np.isnan(self._on(likelihood)._unit_count):
+        if not np.isnan(self._for_sample(likelihood)._unit_count):
             return
         when = "when the test stopped"
         if self.censored_at is not None:

@@ -189,7 +189,7 @@ class Target:
     def _check_data(self, likelihood: Likelihood) -> None:
         """Raises an error if the target cannot be estimated from these data."""
 
-    def _on(self, likelihood: Likelihood) -> Self:
+    def _for_sample(self, likelihood: Likelihood) -> Self:
         """The target with whatever it takes from one data set."""
         if self.rows_by_sample is None:
             return self

@@ -229,7 +229,7 @@ def _future(
     target: Prediction, likelihood: Any, source: Any, params: Mapping[str, Array], keys: Array
 ) -> Array:
     def one(data: Any, truth: Mapping[str, Array], key: Any) -> Array:
-        return target._on(likelihood.with_data(data, batched=False)).draw(source, truth, key)
+        return target._for_sample(likelihood.with_data(data, batched=False)).draw(source, truth, key)
 
     return jax.vmap(one)(likelihood.data, params, keys)
 

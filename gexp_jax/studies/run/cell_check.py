@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 import jax
 import numpy as np
 
-from gexp_jax.inference.bayes.machinery.posterior import existence_codes
+from gexp_jax.inference.bayes.machinery.existence_check import existence_codes
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.maximisation import maximise
 from gexp_jax.inference.maximum.optimum import Optimum

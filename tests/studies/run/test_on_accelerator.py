@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, special
 
 import gexp_jax as gx
-from gexp_jax.numerics.devices import FORCING_VARIABLE
+from gexp_jax.numerics.devices import accelerator_path
 from gexp_jax.studies.run import on_accelerator, running
 
 EXPONENTIAL = {"family": "exponential", "truth": {"lam": 2.0}, "n": 10, "replicates": 300, "block": 200}
@@ -20,18 +20,13 @@ TYPED = {
 }
 
 
-@pytest.fixture
-def forced_study(monkeypatch):
-    def study(**design):
-        with monkeypatch.context() as patch:
-            patch.setenv(FORCING_VARIABLE, "1")
-            result = gx.study(**design)
-            return result, result.estimates()
-
-    return study
+def forced_study(**design):
+    with accelerator_path():
+        result = gx.study(**design)
+        return result, result.estimates()
 
 
-def test_estimates_and_their_sums_stay_on_the_device_and_equal_the_cpus(forced_study, monkeypatch, tmp_path):
+def test_estimates_and_their_sums_stay_on_the_device_and_equal_the_cpus(monkeypatch, tmp_path):
     design = {**EXPONENTIAL, "methods": ["mle", "lindley"], "prior": "gamma(shape=2,rate=1)"}
     usual, tally, kinds = gx.study(**design), running.tally, set()
 
@@ -48,7 +43,7 @@ def test_estimates_and_their_sums_stay_on_the_device_and_equal_the_cpus(forced_s
 
 
 @pytest.mark.slow
-def test_a_spot_check_that_disagrees_gives_a_warning(forced_study, monkeypatch):
+def test_a_spot_check_that_disagrees_gives_a_warning(monkeypatch):
     on_cpu = on_accelerator._on_cpu
 
     def shifted(*arguments, **options):
@@ -61,7 +56,7 @@ def test_a_spot_check_that_disagrees_gives_a_warning(forced_study, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_referee_supplies_what_the_device_cannot_compute(forced_study):
+def test_the_referee_supplies_what_the_device_cannot_compute():
     result, estimates = forced_study(family="gamma", truth={"alpha": 1e7, "lam": 1.0}, n=30, replicates=20)
     shapes = estimates[estimates.target == "alpha"]
     assert (shapes.status == "ok").all()
@@ -79,7 +74,7 @@ def test_the_referee_supplies_what_the_device_cannot_compute(forced_study):
         {"methods": ["spacings", "cox_snell", "mle"], "search": "nearest"},
     ],
 )
-def test_a_typed_family_on_censored_data_has_the_cpus_estimates(forced_study, choices):
+def test_a_typed_family_on_censored_data_has_the_cpus_estimates(choices):
     usual, forced = gx.study(**TYPED, **choices).estimates(), forced_study(**TYPED, **choices)[1]
     pd.testing.assert_series_equal(forced.status, usual.status)
     is_ok = usual.status == "ok"

@@ -15,8 +15,6 @@ from gexp_jax.inference.bayes.machinery import existence, questions
 from gexp_jax.inference.bayes.machinery.balancing import balanced_estimate, parts_of
 from gexp_jax.inference.bayes.machinery.codes import has_value, with_status
 from gexp_jax.inference.bayes.machinery.existence import PathFlags, TailPaths
-from gexp_jax.inference.bayes.machinery.existence_check import existence_codes as existence_codes
-from gexp_jax.inference.bayes.machinery.mode import locate as locate
 from gexp_jax.inference.bayes.machinery.questions import (
     Answer,
     DensityRequest,

@@ -64,7 +64,7 @@ class ReplicatePosterior:
     def _function(self, target: Target, form: Form) -> Function:
         """A target as the summariser takes it."""
         if target.rows_by_sample is not None:
-            target = target._on(self.density.likelihood)
+            target = target._for_sample(self.density.likelihood)
         return lambda u: getattr(target, form)(self.density.model, self.density.params(u))
 
     def _along_tails(self, function: Function) -> AlongPaths:
@@ -92,7 +92,7 @@ class ReplicatePosterior:
             values = self._along_tails(self._function(target, "value"))
             never_negative, never_positive = ~(values < 0).any((-2, -1)), ~(values > 0).any((-2, -1))
             return self.xp.where(never_negative, 0.0, -np.inf), self.xp.where(never_positive, 0.0, np.inf)
-        return target._on(self.density.likelihood).extremes(self.density.model)
+        return target._for_sample(self.density.likelihood).extremes(self.density.model)
 
     def _is_bounded(self, target: Target, need: Need) -> Flags:
         """Whether what is averaged stays finite at both ends of the target's range."""
@@ -102,7 +102,7 @@ class ReplicatePosterior:
 
     def _predictive_integrand(self, target: Prediction, need: Need) -> InnerIntegral:
         """The expectation over the future time, given the parameters."""
-        prediction, is_bounded = target._on(self.density.likelihood), self._is_bounded(target, need)
+        prediction, is_bounded = target._for_sample(self.density.likelihood), self._is_bounded(target, need)
 
         def expectation(u: Point, care: Care) -> Array:
             return prediction.expectation(
@@ -133,7 +133,9 @@ class ReplicatePosterior:
     def _marginal(self, target: Target) -> Marginal:
         """The distribution of the target's coordinate."""
         if isinstance(target, Prediction):
-            return predictive_marginal(self.density, self.summariser, target._on(self.density.likelihood))
+            return predictive_marginal(
+                self.density, self.summariser, target._for_sample(self.density.likelihood)
+            )
         if self._is_a_coordinate(target):
             return self.summariser.marginal(Coordinate(self.density.space.index(target.name)))
         return self.summariser.marginal(self._function(target, "coordinate"))
