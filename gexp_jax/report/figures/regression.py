@@ -51,7 +51,7 @@ def _grouping_covariates(fit: Fit, by: str | Sequence[str] | None) -> Sequence[s
     if by is not None:
         return by
     likelihood: Any = fit._observed
-    names = natural_strata(fit.data, likelihood.design_columns, likelihood._factors)
+    names = natural_strata(fit.data, likelihood.design_columns, likelihood.factor_columns)
     if strata_of(fit.data, names).max() >= _MOST_GROUPS:
         return names[:1]
     return names
