@@ -17,8 +17,8 @@ from gexp_jax.inference.bayes.machinery import conjugate
 from gexp_jax.inference.bayes.sampling.chains import ChainPosterior, sample
 from gexp_jax.inference.bayes.sampling.draws import finite_or_impossible, log_density_of
 from gexp_jax.inference.bayes.sampling.lane_slices import ROUND, slice_sweeps
-from gexp_jax.inference.bayes.sampling.running import Schedule
 from gexp_jax.inference.bayes.sampling.sampler import Chains, LaneSampler, Sampler, Tuning, Walk, sweep_key
+from gexp_jax.inference.bayes.sampling.sweeping import Schedule
 from gexp_jax.inference.maximum.optimum import Optimum
 from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.model.priors.specs import PriorLike

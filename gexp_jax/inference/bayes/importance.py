@@ -14,8 +14,8 @@ from gexp_jax import progress, status
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.bayes.machinery.codes import unless_converged
 from gexp_jax.inference.bayes.machinery.finishing import checked
-from gexp_jax.inference.bayes.machinery.mode import locate
 from gexp_jax.inference.bayes.machinery.posterior import summarises_on_host
+from gexp_jax.inference.bayes.machinery.posterior_mode import locate
 from gexp_jax.inference.bayes.sampling.draws import (
     Draws,
     SampledPosterior,

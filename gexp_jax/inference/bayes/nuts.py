@@ -14,8 +14,8 @@ import numpy as np
 from gexp_jax.families.parametric import Parametric
 from gexp_jax.inference.bayes.sampling.chains import ChainPosterior, sample
 from gexp_jax.inference.bayes.sampling.draws import LogDensity, finite_or_impossible
-from gexp_jax.inference.bayes.sampling.running import Schedule
 from gexp_jax.inference.bayes.sampling.sampler import Chains, Sampler, Tuning, Walk, sweep_key
+from gexp_jax.inference.bayes.sampling.sweeping import Schedule
 from gexp_jax.model.density import Density, bind_prior
 from gexp_jax.model.priors.specs import PriorLike
 from gexp_jax.numerics.arguments import PROBABILITY, plain_number

@@ -19,9 +19,9 @@ from gexp_jax.inference.bayes.machinery.conjugate import conjugate_index
 from gexp_jax.inference.bayes.machinery.finishing import checked
 from gexp_jax.inference.bayes.machinery.grid import Grid
 from gexp_jax.inference.bayes.machinery.host_points import HostPoints
-from gexp_jax.inference.bayes.machinery.mode import locate
 from gexp_jax.inference.bayes.machinery.on_grid import GridWeights, OnGrid
 from gexp_jax.inference.bayes.machinery.posterior import HostPart, Posterior, Rows
+from gexp_jax.inference.bayes.machinery.posterior_mode import locate
 from gexp_jax.inference.bayes.machinery.questions import Answer, Question, Request
 from gexp_jax.inference.bayes.machinery.replicate_posterior import Outcome, ReplicatePosterior
 from gexp_jax.inference.bayes.machinery.summariser import NEGLIGIBLE_LOG_WEIGHT, Summariser

@@ -15,8 +15,8 @@ from gexp_jax.inference.bayes.machinery.approximation import Approximation, vett
 from gexp_jax.inference.bayes.machinery.codes import with_status
 from gexp_jax.inference.bayes.machinery.expanded import Expanded, Terms
 from gexp_jax.inference.bayes.machinery.finishing import checked
-from gexp_jax.inference.bayes.machinery.mode import locate
 from gexp_jax.inference.bayes.machinery.posterior import Posterior
+from gexp_jax.inference.bayes.machinery.posterior_mode import locate
 from gexp_jax.inference.bayes.machinery.questions import Answer, Question, Request
 from gexp_jax.inference.bayes.machinery.summariser import Function, Marginal, Point, Summariser, Summary
 from gexp_jax.inference.maximum.optimum import Optimum, Rounding

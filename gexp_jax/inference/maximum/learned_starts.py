@@ -32,7 +32,7 @@ class Candidates(NamedTuple):
 
 
 def most_starts(dimension: int) -> int:
-    return max(_STARTS_FOR_EACH_PARAMETER * dimension, 1) + dimension
+    return (_STARTS_FOR_EACH_PARAMETER + 1) * dimension
 
 
 def candidates_from(

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from scipy.ndimage import binary_dilation
 
-from gexp_jax.inference.bayes.machinery.mode import locate
 from gexp_jax.inference.bayes.machinery.posterior import Posterior
+from gexp_jax.inference.bayes.machinery.posterior_mode import locate
 from gexp_jax.inference.bayes.sampling.draws import SampledPosterior
 from gexp_jax.inference.maximum.fit_result import Fit
 from gexp_jax.inference.maximum.objective import Objective

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import gexp_jax as gx
-from gexp_jax.inference.maximum import learned_starts
+from gexp_jax.inference.maximum import learned_starts, pilot
 from gexp_jax.numerics.compiler.compilation import trace_counts
 from gexp_jax.numerics.incomplete import log_beta
 
@@ -74,9 +74,10 @@ def test_a_batch_counts_its_audit(usual):
 
 
 def test_an_audit_that_finds_misses_enlarges_the_pilot(samples, usual, monkeypatch):
-    monkeypatch.setattr(
-        learned_starts, "_STARTS_FOR_EACH_PARAMETER", 0
-    )  # one start, which misses second peaks
+    def usual_peak_alone(*arguments):
+        return learned_starts.chosen_offsets(*arguments)[:, :1]
+
+    monkeypatch.setattr(pilot, "chosen_offsets", usual_peak_alone)  # which misses second peaks
     fits = gx.mle(ALPHA_POWER, gx.batch(samples))
     assert fits.audit.audited > 32
     assert fits.audit.missed > 0

@@ -74,23 +74,23 @@ def _mapped_axis(values: Array, axis: int) -> int | None:
     return None
 
 
-class _Rule(NamedTuple):
+class _GridRule(NamedTuple):
     """The nodes along one axis, in standard deviations from the centre."""
 
     offsets: np.ndarray
     log_weights: np.ndarray
 
     @classmethod
-    def of(cls, nodes: int) -> "_Rule":
+    def of(cls, nodes: int) -> "_GridRule":
         reach = min(_FURTHEST_REACH, 40 * (nodes / 33) ** 3)  # a finer rule can afford to go further
         end = np.arcsinh(reach / _EVEN_WITHIN)
         z, step = np.linspace(-end, end, nodes, retstep=True)
         return cls(_EVEN_WITHIN * np.sinh(z), np.log(_EVEN_WITHIN * step * np.cosh(z)))
 
-    def after(self, axes: int) -> "_Rule":
+    def after(self, axes: int) -> "_GridRule":
         """The same, with so many axes of length 1 in front."""
         shape = (1,) * axes + (-1,)
-        return _Rule(self.offsets.reshape(shape), self.log_weights.reshape(shape))
+        return _GridRule(self.offsets.reshape(shape), self.log_weights.reshape(shape))
 
 
 class _PartialGrid(NamedTuple):
@@ -131,7 +131,7 @@ def _spread(variance: Values, constraint: Constraint) -> Values:
     return jnp.minimum(jnp.sqrt(variance), _WIDEST_LOG)
 
 
-def _with_axis(grid: _PartialGrid, j: int, constraint: Constraint, rule: _Rule) -> _PartialGrid:
+def _with_axis(grid: _PartialGrid, j: int, constraint: Constraint, rule: _GridRule) -> _PartialGrid:
     """With a new last axis, for the coordinate j."""
     rule, covariance = rule.after(len(grid.placed)), grid.covariance
     sd = _spread(covariance[j, j], constraint)[..., None]
@@ -146,7 +146,9 @@ def _with_axis(grid: _PartialGrid, j: int, constraint: Constraint, rule: _Rule) 
     )
 
 
-def _finished_by_conjugate(grid: _PartialGrid, j: int, density: Density, rule: _Rule, safe: Points) -> Grid:
+def _finished_by_conjugate(
+    grid: _PartialGrid, j: int, density: Density, rule: _GridRule, safe: Points
+) -> Grid:
     """The last coordinate is the logarithm of a gamma variable, whose mode and curvature are known."""
     rule = rule.after(len(grid.placed))
     given = where_finite(conjugate.conditional, density, grid.u, safe)
@@ -191,7 +193,7 @@ def _expander_of_last(density: Density, u: Points) -> Expand:
 def build(density: Density, mode: Optimum, nodes: int) -> Grid:
     """The grid of one data set. Only the weights carry derivatives."""
     frozen, centre, covariance = lax.stop_gradient((density, mode.u, mode.covariance))
-    space, rule = frozen.space, _Rule.of(nodes)
+    space, rule = frozen.space, _GridRule.of(nodes)
     # An exponent goes last: given the rest it is gamma, or close to it.
     *outer, last = sorted(range(len(space)), key=lambda j: j == exponent.exponent_index(density))
 

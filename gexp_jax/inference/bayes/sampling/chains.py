@@ -11,8 +11,8 @@ from jax import lax
 
 from gexp_jax.inference.bayes.machinery.codes import unless_converged
 from gexp_jax.inference.bayes.machinery.finishing import checked
-from gexp_jax.inference.bayes.machinery.mode import locate
 from gexp_jax.inference.bayes.machinery.posterior import summarises_on_host
+from gexp_jax.inference.bayes.machinery.posterior_mode import locate
 from gexp_jax.inference.bayes.sampling import mixing
 from gexp_jax.inference.bayes.sampling.draws import (
     Draws,
@@ -22,8 +22,8 @@ from gexp_jax.inference.bayes.sampling.draws import (
     require_room,
 )
 from gexp_jax.inference.bayes.sampling.mixing import FEWEST_EFFECTIVE
-from gexp_jax.inference.bayes.sampling.running import Run, Schedule, run_chains
 from gexp_jax.inference.bayes.sampling.sampler import Sampler, Tuning
+from gexp_jax.inference.bayes.sampling.sweeping import ChainRun, Schedule, run_chains
 from gexp_jax.inference.maximum.per_replicate import choose, rows_of
 from gexp_jax.model.density import Density
 from gexp_jax.numerics.adapter.trace_state import is_eager
@@ -100,7 +100,7 @@ class ChainPosterior(SampledPosterior):
         return " ".join(sentences)
 
 
-def _until_few_diverge(run: Callable[[Tuning], Run], tunings: Sequence[Tuning], most: float) -> Run:
+def _until_few_diverge(run: Callable[[Tuning], ChainRun], tunings: Sequence[Tuning], most: float) -> ChainRun:
     """For each replicate, the first run with at most so many divergences, or else the last."""
     if len(tunings) > 1 and not is_eager():
         return _until_few_diverge_traced(run, tunings, most)
@@ -111,17 +111,19 @@ def _until_few_diverge(run: Callable[[Tuning], Run], tunings: Sequence[Tuning], 
     return best
 
 
-def _until_few_diverge_traced(run: Callable[[Tuning], Run], tunings: Sequence[Tuning], most: float) -> Run:
+def _until_few_diverge_traced(
+    run: Callable[[Tuning], ChainRun], tunings: Sequence[Tuning], most: float
+) -> ChainRun:
     """The same as one loop, so that the sampler is compiled once."""
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *tunings)
 
-    def needs_run(attempts: int, best: Run) -> Flags:
+    def needs_run(attempts: int, best: ChainRun) -> Flags:
         return (attempts == 0) | (best.divergences > most)
 
-    def is_going(state: tuple[int, Run]) -> Flags:
+    def is_going(state: tuple[int, ChainRun]) -> Flags:
         return jnp.any(needs_run(*state)) & (state[0] < len(tunings))
 
-    def once_more(state: tuple[int, Run]) -> tuple[int, Run]:
+    def once_more(state: tuple[int, ChainRun]) -> tuple[int, ChainRun]:
         attempts, best = state
         return attempts + 1, choose(needs_run(attempts, best), run(rows_of(stacked, attempts)), best)
 

@@ -79,7 +79,7 @@ class Schedule(NamedTuple):
         return Kept(range(within.start - first, within.stop - first, self.thin), draws)
 
 
-class Run(NamedTuple):
+class ChainRun(NamedTuple):
     """The columns of `recorded` are the coordinates, and then the sampler's statistics."""
 
     recorded: Float[Array, "*replicates chains draws columns"]
@@ -145,14 +145,14 @@ class _Runner:
     def _stretch(self, density: Density, mode: Optimum, chains: Chains, first: Array) -> tuple[Chains, Array]:
         return _stretch(density, mode, chains, first, self.tuning, sampler=self.sampler, length=self.length)
 
-    def traced(self, density: Density, mode: Optimum, keys: Array) -> Run:
+    def traced(self, density: Density, mode: Optimum, keys: Array) -> ChainRun:
         firsts = jnp.arange(0, self.schedule.sweeps, self.length, dtype=jnp.int32)
         stretch = functools.partial(self._stretch, density, mode)
         chains, by_stretch = lax.scan(stretch, self._start(density, mode, keys), firsts)
         recorded = jnp.moveaxis(by_stretch, 0, -3)
         recorded = recorded.reshape(*recorded.shape[:-3], -1, recorded.shape[-1])
         kept = self.schedule.kept_among(0, self.schedule.sweeps)
-        return Run(_at_sweeps(recorded, kept.sweeps), chains.divergences.sum(-1))
+        return ChainRun(_at_sweeps(recorded, kept.sweeps), chains.divergences.sum(-1))
 
     def _in_stretches(
         self,
@@ -173,7 +173,7 @@ class _Runner:
             work.advance(self.length)
         return np.asarray(chains.divergences).sum(-1)
 
-    def on_device(self, density: Density, mode: Optimum, keys: Array) -> Run:
+    def on_device(self, density: Density, mode: Optimum, keys: Array) -> ChainRun:
         density, mode = sent_once(density, mode)
         parts = []
 
@@ -184,9 +184,9 @@ class _Runner:
 
         with progress.task(self.name, self.schedule.sweeps, "sweeps") as work:
             divergences = self._in_stretches(density, mode, self._start(density, mode, keys), keep, work)
-        return Run(joined_on_device(parts, axis=-2, count=self.schedule.draws), divergences)
+        return ChainRun(joined_on_device(parts, axis=-2, count=self.schedule.draws), divergences)
 
-    def on_host(self, density: Density, mode: Optimum, keys: Array) -> Run:
+    def on_host(self, density: Density, mode: Optimum, keys: Array) -> ChainRun:
         # With the draws of a parameter side by side in memory, NumPy sorts and sums them faster.
         columns = len(density.space) + len(self.sampler.statistics)
         by_column = np.empty(
@@ -195,7 +195,7 @@ class _Runner:
         draws, chains = np.moveaxis(by_column, -3, -1), self._start(density, mode, keys)
         if not density.batched:
             with progress.task(self.name, self.schedule.sweeps, "sweeps") as work:
-                return Run(draws, self._in_stretches(density, mode, chains, _writer_into(draws), work))
+                return ChainRun(draws, self._in_stretches(density, mode, chains, _writer_into(draws), work))
 
         blocks = list(equal_blocks(len(draws), block_size(density.size)))
         divergences, replicates = np.empty(len(draws), np.int32), host((density.data, mode, chains))
@@ -204,7 +204,7 @@ class _Runner:
                 data, modes, starts = rows_of(replicates, rows)
                 part = density.with_data(data, batched=True)
                 divergences[rows] = self._in_stretches(part, modes, starts, _writer_into(draws[rows]), work)
-        return Run(draws, divergences)
+        return ChainRun(draws, divergences)
 
 
 def _at_sweeps(recorded: Array, sweeps: range) -> Array:
@@ -226,7 +226,7 @@ def run_chains(
     keys: Array,
     schedule: Schedule,
     tuning: Tuning,
-) -> Run:
+) -> ChainRun:
     runner = _Runner(name, sampler, schedule, tuning, _stretch_length(density, sampler, schedule.chains))
     if not is_eager():
         return runner.traced(density, mode, keys)
