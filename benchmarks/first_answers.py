@@ -1,18 +1,13 @@
-"""Whole commands against the first release, in new processes.
-
-GEXP_RELEASE names the Python of an environment in which commit e9fe0e0 is installed. "Warm" is a repeat on
-other data of the same kind.
-"""
+"""Whole commands in new processes, against `import jax`. "Warm" is a repeat on other data of the same kind."""
 
 import itertools
-import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-from harness import MissingPeerError, Row, in_turns, run
+from harness import Row, import_jax, in_turns, run
 
 import gexp_jax as gx
 
@@ -39,10 +34,9 @@ COMMANDS = {
 """Each with whether it is also timed warm."""
 
 
-def _measurement(python: str, command: str, folder: Path) -> Callable[[], tuple[float, None]]:
+def _measurement(command: str, folder: Path) -> Callable[[], tuple[float, None]]:
     """The first call finds the cache in this folder empty. Each later one has other data."""
     times, turns = gx.datasets.load("ball-bearings").times, itertools.count()
-    folder.mkdir()
 
     def measure() -> tuple[float, None]:
         turn = next(turns)
@@ -50,7 +44,9 @@ def _measurement(python: str, command: str, folder: Path) -> Callable[[], tuple[
         np.savetxt(files["DATA"], times * (1 + 0.02 * np.sin(turn * times)))
         files["STUDY"].write_text(STUDY.format(seed=turn))
         words = [files.get(word, word) for word in command.split()]
-        done = run([python, "-P", "-m", "gexp_jax", *words], allowed=(0, 1), GEXP_CACHE=str(folder / "cache"))
+        done = run(
+            [sys.executable, "-P", "-m", "gexp_jax", *words], allowed=(0, 1), GEXP_CACHE=str(folder / "cache")
+        )
         if not done.output:  # exit 1 may also mean that one of the estimates does not exist
             raise SystemExit(f"{command} printed nothing.")
         return done.seconds, None
@@ -58,13 +54,13 @@ def _measurement(python: str, command: str, folder: Path) -> Callable[[], tuple[
     return measure
 
 
-def against_the_release() -> Iterator[Row]:
-    if not (release := os.environ.get("GEXP_RELEASE")):
-        raise MissingPeerError("GEXP_RELEASE does not name the Python of the first release")
-    for command, warm in COMMANDS.items():
+def whole_commands() -> Iterator[Row]:
+    for command, is_timed_warm in COMMANDS.items():
         with tempfile.TemporaryDirectory() as folder:
-            pythons = {"ours": sys.executable, "theirs": release}
-            both = [_measurement(python, command, Path(folder, name)) for name, python in pythons.items()]
-            for state, rounds in (("cold", 1), ("warm", 5))[: 1 + warm]:
-                (ours, _), (theirs, _) = in_turns(both, rounds)
-                yield Row(f"`gexp {command}`, {state}", "the first release", ours, theirs, "s")
+            ours = _measurement(command, Path(folder))
+            cold, _ = ours()
+            importing, _ = in_turns([import_jax], 3)[0]
+            yield Row(f"`gexp {command}`, cold", "import jax", cold, importing, "s")
+            if is_timed_warm:
+                (warm, _), (importing, _) = in_turns([ours, import_jax], 3)
+                yield Row(f"`gexp {command}`, warm", "import jax", warm, importing, "s")

@@ -109,3 +109,8 @@ def fit_in_r(model: str, samples: np.ndarray, script: str = "optim_loops.R") -> 
         np.ascontiguousarray(samples).tofile(path := Path(folder, "samples"))
         seconds, results = run_r(script, model, path, samples.shape[1])
     return seconds / len(samples), results
+
+
+def import_jax() -> tuple[float, None]:
+    """The least that any new process which uses JAX must wait."""
+    return run([sys.executable, "-c", "import jax"]).seconds, None

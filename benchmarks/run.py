@@ -46,7 +46,7 @@ def main(names: list[str]) -> None:
             *(batched.censored_ew, batched.ew_and_ewg, batched.typed_families),
             *(safeguards.cost_of_the_referee, safeguards.cost_of_the_bounds, safeguards.newest_jax),
             *(covariates.large_regression, covariates.regression_scaling, covariates.small_regressions),
-            *(first_answers.against_the_release, bayesian.exact_means, bayesian.effective_draws),
+            *(first_answers.whole_commands, bayesian.exact_means, bayesian.effective_draws),
             *(commands.first_answer, commands.kundu_gupta, commands.million_replicates),
             *(commands.ten_million_replicates, commands.two_cores, commands.million_observations),
         )

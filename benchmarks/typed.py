@@ -3,7 +3,6 @@
 import functools
 import itertools
 import json
-import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from commands import gexp
-from harness import Process, Row, agree, fit_in_r, in_turns, once, run, run_r
+from harness import Process, Row, agree, fit_in_r, import_jax, in_turns, once, run_r
 
 import gexp_jax as gx
 
@@ -125,10 +124,6 @@ def typed_study() -> Iterator[Row]:
                 yield Row(label, peer, seconds, theirs, "s", agreement)
 
 
-def _import_jax() -> tuple[float, None]:
-    return run([sys.executable, "-c", "import jax"]).seconds, None
-
-
 def _edited_fits(cache: str) -> Callable[[], tuple[float, Process]]:
     """Each call fits a formula that the cache has not seen."""
     powers = itertools.count(1001)
@@ -157,6 +152,6 @@ def typed_first_answers() -> Iterator[Row]:
             ),
             "gexp fit --method mle,spacings, after an edit to the formula": _edited_fits(f"{folder}/cache"),
         }
-        (importing, _), *measured = in_turns([_import_jax, *commands.values()], 3)
+        (importing, _), *measured = in_turns([import_jax, *commands.values()], 3)
     for label, (seconds, _) in zip(commands, measured):
         yield Row(label, "import jax", seconds, importing, "s")
