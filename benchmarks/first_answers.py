@@ -1,4 +1,4 @@
-"""Whole commands in new processes, against `import jax`. "Warm" is a repeat on other data of the same kind."""
+"""Whole commands in new processes, against `import jax`. "Warm" is a repeat on similar data."""
 
 import itertools
 import sys

@@ -195,6 +195,6 @@ def test_a_formula_with_a_loop_says_that_it_was_not_checked():
 @pytest.mark.parametrize("logarithms", ["XLA's own", pytest.param("polynomial", marks=pytest.mark.slow)])
 def test_either_logarithm_finds_the_supremum_of_the_ewg(bearings, logarithms, monkeypatch):
     if logarithms == "polynomial":
-        monkeypatch.setattr(compilation, "_FEW_NUMBERS", 0)  # only small jobs keep XLA's own
+        monkeypatch.setattr(compilation, "_LIGHT_WORK", 0)  # only small jobs keep XLA's own
     fit = quietly(gx.mle, gx.EWG, bearings)
     assert (fit.status, fit.loglik) == ("no_finite_maximum", pytest.approx(-112.343, abs=5e-4))
