@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import gexp_jax as gx
-from gexp_jax.inference.maximum import driver
+from gexp_jax.inference.maximum.host_driver import HostDriver
 from gexp_jax.numerics import devices
 from gexp_jax.numerics.compiler import compilation, derivatives, executables
 from gexp_jax.numerics.devices import Device
@@ -64,7 +64,7 @@ def as_if_on_a_gpu(monkeypatch):
 
 @pytest.mark.slow
 def test_ten_samples_take_few_lanes_and_a_long_sum_has_no_loop(as_if_on_a_gpu, monkeypatch):
-    widths, call = set(), driver.Driver._call
+    widths, call = set(), HostDriver._call
 
     def recorded(self, kernel, owners, matrix, width):
         widths.add(width)
@@ -74,7 +74,7 @@ def test_ten_samples_take_few_lanes_and_a_long_sum_has_no_loop(as_if_on_a_gpu, m
         columns, wanted = [np.ones(10**5)], derivatives.Wanted.PARTIALS
         return derivatives.summed_partials(lambda v, x: v[0] * x, u, 1, columns, None, wanted)
 
-    monkeypatch.setattr(driver.Driver, "_call", recorded)
+    monkeypatch.setattr(HostDriver, "_call", recorded)
     gx.mle(gx.EW, gx.batch(np.asarray(gx.EW.sample(0, (10, 20), **EW["truth"]))))
     assert widths == {16}
     assert "scan" not in str(jax.make_jaxpr(total)(np.ones(1)))
