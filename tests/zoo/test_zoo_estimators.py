@@ -18,6 +18,10 @@ RANKS = np.arange(1, N + 1)
 BASE_OF = dict(zip(GENERATORS, ["lindley", "lomax", "gompertz"] * 9))
 # These multiply the base's hazard, which a parameter of the other two bases does as well.
 BASE_OF |= dict.fromkeys(["exponentiated_generalized", "two_stages"], "lindley")
+# The Lindley has only its rate, which is known, and these generators add no parameter.
+BASE_OF |= dict.fromkeys(["sine", "arctangent"], "weibull")
+# On the Gompertz, its parameter and that of the base would enter only as their product.
+BASE_OF["half_logistic"] = "weibull"
 # With these, mpmath takes many minutes over the quantiles.
 INCOMPLETE_FUNCTIONS = ("beta", "gamma", "second_gamma")
 PAIRS = [pair for pair in BASE_OF.items() if pair[0] not in INCOMPLETE_FUNCTIONS]
