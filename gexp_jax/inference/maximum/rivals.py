@@ -24,17 +24,15 @@ from gexp_jax.numerics.solvers.walks import Spot
 _ITERATIONS = 25
 _LOW_PROFILE = 1.0  # below the first peak: a station so low is not let go
 _CLOSE = 0.2  # below the first peak: a climb that is cut short there might have passed it
-_SHIFTED = 1.0  # in units
-_STEEPEST_MONOTONE = (
-    3.0  # a cubic that starts more steeply than 3 chords overshoots (Fritsch and Carlson 1980)
-)
+_SHIFTED = 1.0  # in units: a peak that is so far from the usual one has moved towards a start
+# A cubic whose first slope is over 3 times that of its chord may overshoot (Fritsch and Carlson 1980).
+_STEEPEST_MONOTONE = 3.0
 _WIDEST_GAP = 3.0  # in units, between neighbours
 _WIDEST_GAP_FAR_OUT = 0.75  # or this share of their distance from the first peak
 _RISE_MARGIN = 1.2  # times the rise that a ridge seems to have before it
 _SAME_BRANCH = 0.95  # the cosine between a tangent and the way to a station on the same ridge
-_OVERSHOOT_MARGIN = (
-    3.0  # a profile may pass the higher of two stations by so many times what their cubic does
-)
+# A profile may pass the higher of two stations by so many times what their cubic does.
+_OVERSHOOT_MARGIN = 3.0
 _FRACTIONS = np.linspace(0, 1, 11)[1:-1] ** 1.5  # denser near the start, where a steep cubic turns
 
 

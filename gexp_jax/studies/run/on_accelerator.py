@@ -31,7 +31,7 @@ from gexp_jax.studies.run.searching import lesson_of
 
 _FEWEST_REDONE = 16  # their number is padded to a power of two, so that few shapes are compiled
 _SPOT_CHECK_EVERY = 2**20  # replicates; such a one is fitted on the CPU too, whatever the bounds say
-_AGREEMENT = 1e-4  # relative; a flat peak is located to no more than half of the digits
+_AGREEMENT = 1e-4  # relative; it leaves room for two climbs that end slightly apart on a flat peak
 
 
 class _SharedSearch(NamedTuple):
