@@ -188,7 +188,7 @@ def with_censoring_joined(terms: list[Term]) -> list[Term]:
     intervals = [term for term in plain if term.function is _interval]
     if not 0 < _row_count(one_sided) <= _row_count(intervals):
         return terms
-    joined = [*one_sided, *intervals]  # the padding of the intervals stays at the end, where it is skipped
+    joined = [*one_sided, *intervals]
     lower, upper, weights = (jnp.concatenate(parts, -1) for parts in zip(*map(_as_intervals, joined)))
     others = [term for term in terms if not any(term is part for part in joined)]
     return [*others, Term(_any_interval, (lower, upper), weights)]

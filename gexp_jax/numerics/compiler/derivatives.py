@@ -24,7 +24,6 @@ from gexp_jax.numerics.arrays import Array, Matrices, Points, Real, Values
 from gexp_jax.numerics.blocks import at_once, unfused
 from gexp_jax.numerics.compiler.graph import Graph, GraphNode
 from gexp_jax.numerics.compiler.rounding import ErrorBounds, where_computable
-from gexp_jax.numerics.devices import on_cpu
 from gexp_jax.numerics.pytree import zeros_like_result
 
 T = TypeVar("T")
@@ -34,7 +33,6 @@ UNROLLED_DIMENSION = 8
 
 _CHUNK_ELEMENTS = 2**15  # rows times lanes, so that a chunk's intermediate results fit a CPU's cache
 _FEWEST_ROWS_IN_CHUNK = 512
-_SHORT_CHUNK = 50  # rows of a batch, whose samples may be padded to several times their size
 _MANY_LANES = 32  # enough to fill a CPU's vectors several times
 _LARGEST_FINITE = 1e30  # the derivatives of a larger value may overflow
 
@@ -199,7 +197,7 @@ def summed_partials(
             return _sums_over_rows(unfused(weighted, chunk), u.dtype)
         return _sums_over_rows(weighted(chunk), u.dtype)
 
-    sums = summed_in_chunks(total, columns, weights, _rows_in_chunk(u, weights))
+    sums = summed_in_chunks(total, columns, weights, _rows_in_chunk(u))
     return dict(zip(distinct.indices, sums))
 
 
@@ -212,15 +210,9 @@ def _sums_over_rows(terms: list[Array], dtype: DTypeLike) -> list[Array]:
     return lax.reduce(terms, [jnp.zeros((), dtype)] * len(terms), add, [0])
 
 
-def _rows_in_chunk(u: Points, weights: Array | None) -> int:
-    """As many rows as fit the cache. A batch on a CPU takes fewer, so that its padding can be skipped."""
-    fitting = max(_FEWEST_ROWS_IN_CHUNK, at_once(_CHUNK_ELEMENTS) // math.prod(u.shape[1:]))
-    if weights is None or weights.ndim != 2 or not on_cpu():
-        return fitting
-    rows = len(weights)
-    if _SHORT_CHUNK < rows <= fitting:
-        return math.ceil(rows / round(rows / _SHORT_CHUNK))
-    return fitting
+def _rows_in_chunk(u: Points) -> int:
+    """As many rows as fit the cache."""
+    return max(_FEWEST_ROWS_IN_CHUNK, at_once(_CHUNK_ELEMENTS) // math.prod(u.shape[1:]))
 
 
 def summed_in_chunks(total: Callable[[Any], T], columns: Any, weights: Array | None, size: int) -> T:

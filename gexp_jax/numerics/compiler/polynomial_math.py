@@ -2,6 +2,9 @@
 
 XLA's own `log`, `log1p` and `pow` are scalar library calls there. These are right to a few units in the
 last place. Like all XLA code on a CPU, they treat subnormal numbers as zero.
+
+A logarithm ends in its one division. XLA copies cheap arithmetic into every loop that uses the result, but it never
+copies a division, so this way a logarithm is compiled once and computed once.
 """
 
 import math
@@ -21,6 +24,17 @@ _LN2_HIGH = float.fromhex("0x1.62e42fee00000p-1")
 _LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
 # Outside these, expm1 is -1 or infinite in float64.
 _EXPM1_FROM, _EXPM1_TO = -40, 710
+
+# The ratio of these polynomials interpolates (log(1 + f) - f) / f² at 13 Chebyshev nodes in log(1 + f), for
+# 1 + f between √½ and √2. The logarithm is then right to 2e-17 of itself.
+_LOG_NUMERATOR = [
+    *(-0.5, -1.3811956079567957, -1.4146850426766513, -0.656356258178487),
+    *(-0.13313370215059725, -0.008910413359090302, -5.742729519013799e-06),
+]
+_LOG_DENOMINATOR = [
+    *(1.0, 3.429057882580258, 4.6154086737401405, 3.0751226908936373),
+    *(1.0469346810590199, 0.16707439632548146, 0.009237417851481914),
+]
 
 
 def polynomial(x: Array, coefficients: list[float]) -> Real:
@@ -51,14 +65,15 @@ def _log(x: jax.Array, exact_excess: jax.Array | None) -> jax.Array:
         # Only near 1 does the rounding of x matter beside its logarithm.
         is_near_one = exponent == 0
         excess = lax.select(is_near_one, exact_excess, mantissa - 1)
-    ratio = excess / (excess + 2)
-    value = exponent * math.log(2) + ratio * polynomial(ratio * ratio, [2 / k for k in range(1, 21, 2)])
+    denominator = polynomial(excess, _LOG_DENOMINATOR)
+    first_order = exponent * math.log(2) + excess
+    numerator = first_order * denominator + excess * excess * polynomial(excess, _LOG_NUMERATOR)
     at_extremes = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return lax.select((x > 0) & (x < jnp.inf), value, at_extremes)
+    return lax.select((x > 0) & (x < jnp.inf), numerator, at_extremes) / denominator
 
 
 def log(x: jax.Array) -> jax.Array:
-    """The natural logarithm, from x = 2^k m and log m = 2 atanh((m - 1) / (m + 1))."""
+    """The natural logarithm, from x = 2^k m and a rational function of m."""
     return _log(x, None)
 
 
