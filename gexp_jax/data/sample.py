@@ -15,6 +15,7 @@ from gexp_jax.data.rows import KINDS, Rows
 from gexp_jax.data.wording import counted
 from gexp_jax.errors import DataError
 from gexp_jax.numerics.arrays import Array, Real
+from gexp_jax.numerics.powers_of_two import power_of_two_above
 from gexp_jax.numerics.pytree import ArrayLike, Numbers, is_traced
 from gexp_jax.numerics.sizes import require_numbers
 
@@ -260,7 +261,7 @@ def _padded_length(length: int) -> int:
         return 4
     if length <= 32:
         return 32
-    power_of_two = 1 << (length - 1).bit_length()
+    power_of_two = power_of_two_above(length)
     if length <= 4096:
         return power_of_two
     eighth = power_of_two // 8

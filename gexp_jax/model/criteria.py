@@ -125,12 +125,15 @@ def _ranks(counts: Array, failures: Array, groups: Sequence[Array | bool]) -> _R
     return ranks
 
 
-def _digamma(x: Array) -> Array:
-    import scipy.special
+def _sum_of_reciprocals(first: Array, count: Array) -> Array:
+    """1 / first + 1 / (first + 1) + ..., to `count` terms."""
+    if array_module(first, count) is not np:
+        return jax.scipy.special.digamma(first + count) - jax.scipy.special.digamma(first)
+    if np.isin(count, (0, 1)).all():
+        return count / first
+    import scipy.special  # only for ties, since it is slow to import
 
-    if array_module(x) is np:
-        return scipy.special.digamma(x)
-    return jax.scipy.special.digamma(x)
+    return scipy.special.digamma(first + count) - scipy.special.digamma(first)
 
 
 def _by_inverse_variance(ranks: _Ranks, failures: Array) -> tuple[Array, Array]:
@@ -139,8 +142,8 @@ def _by_inverse_variance(ranks: _Ranks, failures: Array) -> tuple[Array, Array]:
     step = xp.where(failures > 0, ranks.step, 1)
     below, above = ranks.before / step, (ranks.n + 1 - ranks.before) / step
     # These are the sums of 1 / i and of 1 / (n + 1 - i) over the row's failures.
-    inverse_ranks = (_digamma(below + failures + 1) - _digamma(below + 1)) / step
-    inverse_rest = (_digamma(above) - _digamma(above - failures)) / step
+    inverse_ranks = _sum_of_reciprocals(below + 1, failures) / step
+    inverse_rest = _sum_of_reciprocals(above - failures, failures) / step
     total = inverse_ranks + inverse_rest
     mean_rank = (ranks.n + 1) * inverse_rest / xp.where(failures > 0, total, 1)
     return mean_rank, total * (ranks.n + 1) / 2

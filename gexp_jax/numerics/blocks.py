@@ -10,6 +10,7 @@ from jax import lax
 
 from gexp_jax.numerics import devices
 from gexp_jax.numerics.arrays import Array
+from gexp_jax.numerics.powers_of_two import power_of_two_below
 from gexp_jax.numerics.pytree import array_module, zeros_like_result
 
 T = TypeVar("T")
@@ -31,11 +32,10 @@ def at_once(on_cpu: int) -> int:
 
 def block_size(elements_per_replicate: int) -> int:
     """How many replicates go together, as a power of two. A block should fit a CPU's cache, or fill a GPU."""
-    fitting = at_once(_IN_CACHE) // max(elements_per_replicate, 1)
-    power_of_two = 1 << max(fitting.bit_length() - 1, 0)
+    fitting = power_of_two_below(at_once(_IN_CACHE) / max(elements_per_replicate, 1))
     if devices.on_cpu() and elements_per_replicate <= _IN_CACHE // 2:
-        return min(max(power_of_two, _FILLS_VECTORS), _LARGEST_CPU_BLOCK)
-    return power_of_two
+        return min(max(fitting, _FILLS_VECTORS), _LARGEST_CPU_BLOCK)
+    return fitting
 
 
 def equal_blocks(count: int, size: int) -> Iterator[slice]:

@@ -110,7 +110,9 @@ def test_the_printed_cdf_of_every_built_in_and_generator_is_its_own():
         gx.cure(gx.GE),
         gx.shifted(gx.exponentiate(gx.Lomax, parameter="a")),
     ]
-    for family in (*BY_NAME.values(), *generated):
+    # Prentice's CDF takes another form for each sign of Q, so only its density is printed.
+    assert printed_cdf(gx.PrenticeGamma.definition) is None
+    for family in (*(law for law in BY_NAME.values() if law.name != "prentice-gamma"), *generated):
         values = {name: 0.95 - 0.2 * j for j, name in enumerate(family.parameters)}
         assert evaluated(printed_cdf(family.definition), 0.6, values) == pytest.approx(
             family.cdf(0.6, **values)

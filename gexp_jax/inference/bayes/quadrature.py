@@ -25,7 +25,6 @@ from gexp_jax.inference.bayes.machinery.posterior_mode import locate
 from gexp_jax.inference.bayes.machinery.questions import Answer, Question, Request
 from gexp_jax.inference.bayes.machinery.replicate_posterior import Outcome, ReplicatePosterior
 from gexp_jax.inference.bayes.machinery.summariser import NEGLIGIBLE_LOG_WEIGHT, Summariser
-from gexp_jax.inference.maximum.kernels import power_of_two
 from gexp_jax.inference.maximum.optimum import Optimum
 from gexp_jax.inference.maximum.per_replicate import choose, rows_of, with_rows
 from gexp_jax.inference.results import Estimate, over_replicates
@@ -38,6 +37,7 @@ from gexp_jax.numerics.arrays import Flags
 from gexp_jax.numerics.blocks import equal_blocks
 from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.constraints import interval
+from gexp_jax.numerics.powers_of_two import power_of_two_above
 from gexp_jax.numerics.pytree import array_module, host, pytree, reads_values
 
 T = TypeVar("T")
@@ -106,7 +106,7 @@ class QuadraturePosterior(Posterior):
     def _fine(self, rows: np.ndarray) -> "QuadraturePosterior":
         """These replicates, on the full grid. On an accelerator copies follow, so that few sizes compile."""
         if not devices.on_cpu():
-            rows = np.resize(rows, power_of_two(len(rows)))
+            rows = np.resize(rows, power_of_two_above(len(rows)))
         return QuadraturePosterior(
             density=self.density.with_data(_replicates_of(self.density.data, rows), batched=True),
             state=_replicates_of(self.state, rows),

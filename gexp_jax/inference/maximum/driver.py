@@ -27,6 +27,8 @@ from gexp_jax.numerics.solvers.steps import Packed, expansion_packing
 
 T = TypeVar("T")
 
+_FEW_ROWS = 30_000  # in all the samples: code that is not optimised goes through them in 0.03 s
+
 Kernel = Callable[[Array, Packed, Any], Packed]
 """From the replicate of each lane, the lanes' inputs, and how many lanes are in use, to their results."""
 
@@ -103,7 +105,7 @@ class Driver(abc.ABC):
         """The objective's value and derivatives at the active points, and NaN at the others."""
         lanes, columns = points.shape[1:], _as_columns(points)
         packing = expansion_packing(len(points), order)
-        kernel = Repeated(kernels.expansions, self._for_kernels, order=order, wanted=wanted)
+        kernel = self._expansions(order, wanted)
         unknown = self.xp.broadcast_to(columns.dtype.type(np.nan), (packing.height, columns.shape[1]))
         found = self._on_active(kernel, columns, self.xp.broadcast_to(active, lanes), unknown)
         return packing.unpack(found, lanes)
@@ -115,6 +117,12 @@ class Driver(abc.ABC):
         zeros = self.xp.zeros((self.box.dimension, columns.shape[1]), columns.dtype)
         found = self._on_active(kernel, columns, self.full(True), zeros)
         return found.reshape(len(found), *self.lanes)
+
+    def _expansions(self, order: int, wanted: Wanted) -> Kernel:
+        """Bounds are computed only once for each replicate, and their last digits do not matter."""
+        rows = math.prod(self.objective.lanes) * self.objective.size * self.objective.effort
+        is_brief = wanted is Wanted.ERRORS and rows < _FEW_ROWS
+        return Repeated(kernels.expansions, self._for_kernels, order=order, wanted=wanted, is_brief=is_brief)
 
     def _owner_of_each(self, lanes: tuple[int, ...]) -> np.ndarray:
         """For lanes of this shape, laid end to end, the replicate that each belongs to."""

@@ -23,6 +23,7 @@ from gexp_jax.numerics.arrays import Flags
 from gexp_jax.numerics.blocks import block_size
 from gexp_jax.numerics.compiler.compilation import Repeated
 from gexp_jax.numerics.compiler.derivatives import UNROLLED_DIMENSION, Wanted
+from gexp_jax.numerics.powers_of_two import power_of_two_above
 from gexp_jax.numerics.pytree import host
 from gexp_jax.numerics.solvers.newton import State
 from gexp_jax.numerics.solvers.steps import (
@@ -65,9 +66,9 @@ def _usual_length(objective: Objective) -> int:
     if count >= _LARGE_BATCH:
         return count
     if not devices.on_cpu():  # it computes all its lanes, used or not
-        return kernels.power_of_two(count)
+        return power_of_two_above(count)
     fewest = min(_FEWEST_SAMPLES, _MOST_PADDED_NUMBERS // max(objective.size, 1))
-    return kernels.power_of_two(max(count, fewest))
+    return power_of_two_above(max(count, fewest))
 
 
 def _on_device(objective: Objective) -> Objective:
@@ -124,10 +125,10 @@ class HostDriver(Driver):
         if not objective.batched:
             return _LANES_OF_SINGLE_FIT
         if not devices.on_cpu():
-            return kernels.power_of_two(min(self._for_kernels.lanes[0], block_size(objective.size)))
+            return power_of_two_above(min(self._for_kernels.lanes[0], block_size(objective.size)))
         if not self._runs_compiled_loops:
             return _LANES_IN_TURN
-        return max(kernels.power_of_two(_NUMBERS_IN_CALL / height), kernels.lanes_in_block(objective))
+        return max(power_of_two_above(_NUMBERS_IN_CALL / height), kernels.lanes_in_block(objective))
 
     def _call(self, kernel: Kernel, owners: np.ndarray, inputs: np.ndarray, width: int) -> np.ndarray:
         """A kernel's results for any number of lanes, `width` at a time."""
@@ -180,7 +181,7 @@ class HostDriver(Driver):
 
     def _turn(self, packing: Packing, order: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         """The function from some lanes' requests, and their replicates, to their next requests."""
-        kernel = Repeated(kernels.expansions, self._for_kernels, order=order, wanted=Wanted.CHECKED)
+        kernel = self._expansions(order, Wanted.CHECKED)
         shared_step = Repeated(compiled_step, self.box, packing=packing, order=order)
         width = self._lanes_in_call(packing.height)
 

@@ -4,7 +4,6 @@ They take a fixed number of lanes, of which the first `count` are computed, a bl
 batch look their samples up in its data by `owners`. So one program serves any set of lanes.
 """
 
-import math
 from collections.abc import Callable, Mapping
 
 import jax
@@ -18,6 +17,7 @@ from gexp_jax.numerics.arrays import Array, Points, Real
 from gexp_jax.numerics.blocks import block_size
 from gexp_jax.numerics.compiler.compilation import always, compiled, small
 from gexp_jax.numerics.compiler.derivatives import Expansion, Wanted
+from gexp_jax.numerics.powers_of_two import power_of_two_above
 from gexp_jax.numerics.solvers.box import Box
 from gexp_jax.numerics.solvers.newton import iterate
 from gexp_jax.numerics.solvers.steps import Count, Packed, Packing
@@ -29,18 +29,13 @@ _BLOCKS_IN_BATCH = 16  # on an accelerator: the last few climbs of a batch take 
 _LONGEST_MODERATE_SAMPLE = 100_000  # beyond it, the last of LLVM's optimising pays
 
 
-def power_of_two(number: float) -> int:
-    """The smallest that is no less than the number."""
-    return 1 << math.ceil(math.log2(max(number, 1)))
-
-
 def lanes_in_block(objective: Objective) -> int:
     """A CPU takes the lanes of a single sample one by one, with its rows side by side."""
     if devices.on_cpu() and not objective.batched:
         return 1
     if devices.on_cpu() or not objective.batched:
         return block_size(objective.size)
-    share = power_of_two(objective.lanes[0] / _BLOCKS_IN_BATCH)
+    share = power_of_two_above(objective.lanes[0] / _BLOCKS_IN_BATCH)
     return min(block_size(objective.size), max(share, _SHORT_BLOCK))
 
 
@@ -83,11 +78,22 @@ def _is_moderate(objective: Objective, *_: object, **__: object) -> bool:
     return objective.size * objective.effort < _LONGEST_MODERATE_SAMPLE
 
 
-@compiled("order", "wanted", light=_is_light, moderate=_is_moderate)
+def _is_light_or_brief(objective: Objective, *_: object, is_brief: bool, **__: object) -> bool:
+    return is_brief or _is_light(objective)
+
+
+@compiled("order", "wanted", "is_brief", light=_is_light_or_brief, moderate=_is_moderate)
 def expansions(
-    objective: Objective, owners: Owners, points: Points, count: Count, *, order: int, wanted: Wanted
+    objective: Objective,
+    owners: Owners,
+    points: Points,
+    count: Count,
+    *,
+    order: int,
+    wanted: Wanted,
+    is_brief: bool,
 ) -> Packed:
-    """The value and the derivatives at each column of `points`."""
+    """The value and the derivatives at each column of `points`. A brief use does not repay optimising."""
 
     def expand(block: Objective, u: Points) -> Packed:
         expansion = block.expander(wanted)(u, order)

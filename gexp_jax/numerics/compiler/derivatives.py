@@ -8,6 +8,7 @@ a bound on its rounding error. With more coordinates there are too many, and JAX
 """
 
 import enum
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -16,7 +17,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from gexp_jax.errors import SpecificationError
@@ -41,6 +41,9 @@ Index = tuple[int, ...]
 
 Partials = dict[Index, Array]
 """Distinct partial derivatives. A missing entry is zero."""
+
+_Chunk = tuple[Sequence[Array], Array | None]
+"""The columns of some rows, and their weights."""
 
 VALUE_ERROR: Index = (-1,)
 """Among `Partials`, the place of the bound on the rounding error of the value."""
@@ -177,37 +180,52 @@ def summed_partials(
     A column has shape (rows,), or (rows, last lane).
     """
     distinct = _DistinctPartials(term, u, [jax.ShapeDtypeStruct((), u.dtype)] * len(columns), order, wanted)
-    axes = [_replicate_axis(column.ndim == 2) for column in columns]
-    over_rows = jax.vmap(_over_lanes(distinct.evaluate, u, axes), (None, *[0] * len(columns)))
-    point = list(u)
-
-    def weighted(chunk: tuple[Sequence[Array], Array | None]) -> list[Array]:
-        rows, weight = chunk
-        terms = over_rows(point, *rows)
-        if weight is None:
-            return list(terms)
-        weight = jnp.expand_dims(weight, range(1, u.ndim - weight.ndim + 1))
-        return list(weighted_partials(dict(zip(distinct.indices, terms)), weight, wanted).values())
-
-    def total(chunk: tuple[Sequence[Array], Array | None]) -> list[Array]:
-        rows, _ = chunk
-        # XLA does not vectorise a single sum across lanes, nor whatever it fuses into that sum.
-        is_single_sum = order == 0 and u[0].size >= _MANY_LANES and len(rows[0]) > 1
-        if is_single_sum:
-            return _sums_over_rows(unfused(weighted, chunk), u.dtype)
-        return _sums_over_rows(weighted(chunk), u.dtype)
-
+    total = functools.partial(_sums_lane_by_lane, distinct, u, wanted)
+    if order == 0:
+        total = functools.partial(_sums_across_lanes, distinct, u, wanted)
     sums = summed_in_chunks(total, columns, weights, _rows_in_chunk(u))
     return dict(zip(distinct.indices, sums))
 
 
-def _sums_over_rows(terms: list[Array], dtype: DTypeLike) -> list[Array]:
+def _lane_axes(columns: Sequence[Array]) -> list[int | None]:
+    return [_replicate_axis(column.ndim == 2) for column in columns]
+
+
+def _sums_lane_by_lane(distinct: _DistinctPartials, u: Points, wanted: Wanted, chunk: _Chunk) -> list[Array]:
+    """Several sums at once are vectorised along the rows, so here those lie side by side."""
+    columns, weights = jax.tree.map(jnp.transpose, chunk)
+    over_rows = jax.vmap(distinct.evaluate, (None, *[0] * len(columns)))
+    terms = _over_lanes(over_rows, u, _lane_axes(columns))(list(u), *columns)
+    if weights is not None:
+        terms = list(weighted_partials(dict(zip(distinct.indices, terms)), weights, wanted).values())
+    return _sums_along(u.ndim - 1, terms)
+
+
+def _sums_across_lanes(distinct: _DistinctPartials, u: Points, wanted: Wanted, chunk: _Chunk) -> list[Array]:
+    """The value alone is asked for at many points, as on a grid, so here the lanes lie side by side."""
+    columns, _ = chunk
+    over_rows = jax.vmap(_over_lanes(distinct.evaluate, u, _lane_axes(columns)), (None, *[0] * len(columns)))
+
+    def weighted(rows: _Chunk) -> list[Array]:
+        terms, weights = over_rows(list(u), *rows[0]), rows[1]
+        if weights is None:
+            return terms
+        weights = jnp.expand_dims(weights, range(1, u.ndim - weights.ndim + 1))
+        return list(weighted_partials(dict(zip(distinct.indices, terms)), weights, wanted).values())
+
+    # XLA does not vectorise a single sum across lanes, nor whatever it fuses into that sum.
+    if u[0].size >= _MANY_LANES and len(columns[0]) > 1:
+        return _sums_along(0, unfused(weighted, chunk))
+    return _sums_along(0, weighted(chunk))
+
+
+def _sums_along(axis: int, terms: list[Array]) -> list[Array]:
     """One reduction with many outputs is one loop to compile, and one pass over memory."""
 
     def add(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
         return [a + b for a, b in zip(left, right)]
 
-    return lax.reduce(terms, [jnp.zeros((), dtype)] * len(terms), add, [0])
+    return lax.reduce(terms, [jnp.zeros((), terms[0].dtype)] * len(terms), add, [axis])
 
 
 def _rows_in_chunk(u: Points) -> int:

@@ -3,8 +3,8 @@
 XLA's own `log`, `log1p` and `pow` are scalar library calls there. These are right to a few units in the
 last place. Like all XLA code on a CPU, they treat subnormal numbers as zero.
 
-A logarithm ends in its one division. XLA copies cheap arithmetic into every loop that uses the result, but it never
-copies a division, so this way a logarithm is compiled once and computed once.
+A logarithm ends in its one division. XLA copies cheap arithmetic into every loop that uses the result, but
+it never copies a division. So a logarithm is compiled once, and computed once.
 """
 
 import math

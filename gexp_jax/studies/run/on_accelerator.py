@@ -14,12 +14,12 @@ from gexp_jax import status
 from gexp_jax.data.batch import Batch
 from gexp_jax.errors import AccuracyWarning
 from gexp_jax.inference.maximum.certification import wants_referee
-from gexp_jax.inference.maximum.kernels import power_of_two
 from gexp_jax.inference.maximum.per_replicate import rows_of
 from gexp_jax.inference.maximum.pilot import Lesson
 from gexp_jax.numerics import devices
 from gexp_jax.numerics.arrays import Array, Flags, Real
 from gexp_jax.numerics.compiler.compilation import always, compiled
+from gexp_jax.numerics.powers_of_two import power_of_two_above
 from gexp_jax.numerics.pytree import host
 from gexp_jax.studies.design import drawing
 from gexp_jax.studies.design.cells import Cell
@@ -131,7 +131,7 @@ def _refereed(
     rows = np.flatnonzero(is_doubtful | (indices % _SPOT_CHECK_EVERY == 0))
     if not len(rows):
         return columns
-    padded_rows = np.resize(rows, power_of_two(max(len(rows), _FEWEST_REDONE)))
+    padded_rows = np.resize(rows, power_of_two_above(max(len(rows), _FEWEST_REDONE)))
     on_cpu = _on_cpu(search, cell, plan, indices[rows], padded_to=len(padded_rows))
     columns, on_device = _with_rows(columns, padded_rows, on_cpu)
     _warn_of_disagreement(cell, host(on_device), on_cpu, ~is_doubtful[padded_rows])

@@ -1,16 +1,15 @@
 """Chooses how many replicates are fitted at once, and how many are stored together."""
 
 import contextlib
-import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from gexp_jax.families.family import Family
 from gexp_jax.inference.bayes.sampling.draws import WORKING_COPIES
-from gexp_jax.inference.maximum.kernels import power_of_two
 from gexp_jax.numerics import devices
 from gexp_jax.numerics.blocks import BYTES_PER_ELEMENT
 from gexp_jax.numerics.devices import Device
+from gexp_jax.numerics.powers_of_two import power_of_two_above, power_of_two_below
 from gexp_jax.studies.design.cells import Cell
 from gexp_jax.studies.design.drawing import Layout
 from gexp_jax.studies.design.estimators import ChosenMethod
@@ -86,11 +85,6 @@ def _usual_sizes(cost: float, replicates: int, device: Device) -> _Sizes:
     return sizes
 
 
-def _at_most(number: float) -> int:
-    """The largest power of two that is no larger, or else 1."""
-    return 1 << math.floor(math.log2(max(number, 1)))
-
-
 class _ReplicateBytes(NamedTuple):
     """The bytes for one replicate's draws or nodes: those that are kept, and those for summarising them."""
 
@@ -122,15 +116,15 @@ def _bytes_on_accelerator(procedure: Procedure, elements: int, memory: _Replicat
 def _room(procedure: Procedure, elements: int, memory: _ReplicateBytes, device: Device) -> int:
     """How many replicates of so many observations fit at once."""
     if device.kind != "cpu":  # two threads share the device
-        return _at_most(device.memory / 2 / _bytes_on_accelerator(procedure, elements, memory))
+        return power_of_two_below(device.memory / 2 / _bytes_on_accelerator(procedure, elements, memory))
     # A CPU summarises one replicate at a time.
     allowed_bytes = min(device.memory * _CPU_SHARE_OF_MEMORY, _MOST_CPU_BYTES)
-    return min(power_of_two(_CPU_ELEMENTS / elements), _at_most(allowed_bytes / memory.held))
+    return min(power_of_two_above(_CPU_ELEMENTS / elements), power_of_two_below(allowed_bytes / memory.held))
 
 
 def _filled(replicates: int) -> int:
-    if power_of_two(replicates) < _MOST_FILLING * replicates:
-        return power_of_two(replicates)
+    if power_of_two_above(replicates) < _MOST_FILLING * replicates:
+        return power_of_two_above(replicates)
     return replicates
 
 
@@ -150,8 +144,13 @@ def plan(
 
     def largest_block(elements: int, room: int) -> int:
         # An accelerator is taken to be no faster than a core. If it is, progress is only saved more often.
-        in_time = _at_most(_BLOCK_SECONDS * WORK_A_SECOND / (sum(costs) * elements))
-        limits = [usual.block, _CHUNKS_IN_BLOCK * room, power_of_two(_MOST_STORED / procedure.count), in_time]
+        in_time = power_of_two_below(_BLOCK_SECONDS * WORK_A_SECOND / (sum(costs) * elements))
+        limits = [
+            usual.block,
+            _CHUNKS_IN_BLOCK * room,
+            power_of_two_above(_MOST_STORED / procedure.count),
+            in_time,
+        ]
         if device.number > 1:
             limits.append(max(replicates // device.number, 1))
         return min(limits)

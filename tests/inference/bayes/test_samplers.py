@@ -7,6 +7,7 @@ from scipy import stats
 import gexp_jax as gx
 from gexp_jax.inference.maximum import kernels
 from gexp_jax.inference.methods import METHODS
+from gexp_jax.numerics.powers_of_two import power_of_two_above
 
 BAYESIAN = {name: method for name, method in METHODS.items() if method.bayesian}
 RANDOM = [name for name, method in METHODS.items() if method.random]
@@ -140,7 +141,7 @@ def test_every_batched_method_lowers_for_cuda(name, monkeypatch):
         jax.ShapeDtypeStruct((20_000, 50), float)
     ).mlir_module()
     assert "callback" not in text
-    width = kernels.power_of_two(20_000 / kernels._BLOCKS_IN_BATCH)
+    width = power_of_two_above(20_000 / kernels._BLOCKS_IN_BATCH)
     assert f"tensor<50x{width}xf64>" in text  # a few blocks hold the whole batch, with the replicates last
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from gexp_jax.numerics.arrays import Array, Real
+from gexp_jax.numerics.powers_of_two import power_of_two_above
 from gexp_jax.numerics.pytree import array_module
 from gexp_jax.numerics.sorting import ascending_order, upper_tail
 
@@ -42,7 +43,7 @@ def _autocovariances(centred: Series, lags: int) -> np.ndarray:
     """Their mean over the chains."""
     chains, draws = centred.shape
     if lags > _DIRECT_LAGS[-1]:
-        spectrum = abs(np.fft.rfft(centred, 1 << (2 * draws - 1).bit_length())) ** 2
+        spectrum = abs(np.fft.rfft(centred, power_of_two_above(2 * draws))) ** 2
         return np.fft.irfft(spectrum.mean(0))[:lags] / draws
     # The chains go end to end, with enough zeros between them that no lag joins two.
     apart = np.zeros((chains + 1, draws + lags), centred.dtype)
