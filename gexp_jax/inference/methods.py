@@ -121,6 +121,19 @@ def _one_point(model: Parametric, options: Options) -> int:
     return 1
 
 
+def _never(options: Options) -> bool:
+    return False
+
+
+def _always(options: Options) -> bool:
+    return True
+
+
+def _unless_percentiles(options: Options) -> bool:
+    """Their ties need more rows than the sample has, and under `jit` no length may depend on the data."""
+    return options.get("kind") != "percentile"
+
+
 @dataclass(frozen=True)
 class Method:
     """An estimator, as the command line and a study see it."""
@@ -138,6 +151,7 @@ class Method:
     reading: tuple[str, ...] = ()  # the options that go to `read`, and not to the function
     needs_only_fit: bool = False  # the function is not called, since `read` works on the fit itself
     objective: Maximand = _LIKELIHOOD
+    is_one_program: Callable[[Options], bool] = _never  # whether it needs only a search, which `jit` can do
 
     @property
     def bayesian(self) -> bool:
@@ -293,10 +307,10 @@ _ITS_FIT = operator.attrgetter("fit")
 METHODS = {
     method.name: method
     for method in (
-        _built_in(mle, _searches(1), fit_in=_the_result_itself),
+        _built_in(mle, _searches(1), fit_in=_the_result_itself, is_one_program=_always),
         _built_in(em, _searches(10)),
-        _built_in(spacings, _searches(3), objective=_SPACINGS),
-        _built_in(minimum_distance, _searches(4), objective=_DISTANCE),
+        _built_in(spacings, _searches(3), objective=_SPACINGS, is_one_program=_always),
+        _built_in(minimum_distance, _searches(4), objective=_DISTANCE, is_one_program=_unless_percentiles),
         _built_in(moments, _searches(16), objective=_MOMENTS),
         _built_in(cox_snell, _searches(10), takes_fit=True, fit_in=_ITS_FIT),
         _built_in(
@@ -318,7 +332,7 @@ METHODS = {
             read=profile_estimates,
             needs_only_fit=True,
         ),
-        _built_in(lindley, _searches(1), fit_in=_ITS_FIT),
+        _built_in(lindley, _searches(1), fit_in=_ITS_FIT, is_one_program=_always),
         _built_in(tierney_kadane, _searches(10), objective=_POSTERIOR),
         _built_in(
             quadrature,

@@ -4,8 +4,8 @@ from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.ordered_sample import in_order_of_time, shifted_by_one, with_counted_rows
 from gexp_jax.numerics.pytree import array_module
 
-_TIE = 1e-6
-"""Times this close, relative to their size, count as tied: a difference of their CDFs has too few digits."""
+_TIE = 1e-5
+"""For times this close, relative to their size, a difference of their CDFs has too few digits."""
 
 
 def product_of_spacings(likelihood: Likelihood) -> Likelihood:
@@ -13,7 +13,8 @@ def product_of_spacings(likelihood: Likelihood) -> Likelihood:
 
     A spacing is the probability of the interval between two successive failures of a group. So the first is
     the term of a left-censored time, and the one after the last failure is that of a right-censored time.
-    A tied failure gives its density in place of a spacing.
+    A tied failure gives its density in place of a spacing. So does one that is nearly tied, at the middle of
+    its spacing: that is the midpoint rule, less a constant.
     """
     rows, failed, groups, padding = in_order_of_time(likelihood, "spacings")
     xp, failures = array_module(rows), rows.weights * failed
@@ -25,10 +26,13 @@ def product_of_spacings(likelihood: Likelihood) -> Likelihood:
         previous = previous + is_failure * shifted_by_one(latest_so_far, 0)
         is_last = is_last | (is_failure & (xp.cumsum(is_failure, -1) == is_failure.sum(-1, keepdims=True)))
 
-    spacings = xp.minimum(failures, 1) * (rows.time - previous > _TIE * rows.time)  # that end at each row
+    gap = rows.time - previous
+    is_narrow = gap <= _TIE * rows.time
+    spacings = xp.minimum(failures, 1) * ~is_narrow  # that end at each row
+    middle = rows.time - is_narrow * gap / 2 / xp.maximum(failures, 1)  # of all the row's failures
     lower = xp.where((spacings > 0) & (previous > 0), previous, rows.time * (1 - _TIE))
     kinds = {
-        "exact": rows._replace(count=failures - spacings),
+        "exact": rows._replace(time=middle, count=failures - spacings),
         "right": rows._replace(count=rows.weights * ~failed + is_last),
         "left": rows._replace(count=spacings * (previous == 0)),
         "interval": rows._replace(time=lower, upper=rows.time, count=spacings * (previous > 0)),

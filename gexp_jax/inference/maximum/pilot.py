@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from gexp_jax import status
-from gexp_jax.inference.maximum.driver import Driver
 from gexp_jax.inference.maximum.host_driver import HostDriver
 from gexp_jax.inference.maximum.learned_starts import Candidates, candidates_from, chosen_offsets, most_starts
 from gexp_jax.inference.maximum.objective import Objective
 from gexp_jax.inference.maximum.optimum import Optimum, Searched
 from gexp_jax.inference.maximum.per_replicate import joined, rows_of
 from gexp_jax.inference.maximum.searches import from_starts, searched_fully
+from gexp_jax.numerics.adapter.trace_state import is_eager
 from gexp_jax.numerics.arrays import Array, Points
 
 _FIRST_PILOT = 32
@@ -78,12 +78,12 @@ def following(lender: Lender) -> Iterator[None]:
         _lender.reset(before)
 
 
-def lent_lesson(driver: Driver) -> Lesson | None:
-    """None unless one has been lent that suits this driver's objective."""
+def lent_lesson(objective: Objective) -> Lesson | None:
+    """None unless one has been lent that suits this objective."""
     lesson = _lender.get()
-    if callable(lesson) and driver.eager:
+    if callable(lesson) and is_eager():
         lesson = lesson()
-    if isinstance(lesson, Lesson) and len(lesson.offsets) == driver.box.dimension:
+    if isinstance(lesson, Lesson) and len(lesson.offsets) == len(objective.space):
         return lesson
     return None
 

@@ -98,7 +98,7 @@ class Strategy:
             return self._by_one_climb(_SETTLED_IF_UNIMODAL)
         if not self.objective.batched:
             return self._searched_fully()
-        lesson = pilot.lent_lesson(self.driver)
+        lesson = pilot.lent_lesson(self.objective)
         if lesson is not None:
             return searches.from_starts(self.driver, lesson.starts(self._start), self.order)
         if isinstance(self.driver, HostDriver):

@@ -25,7 +25,6 @@ _LARGE_STUDY = 32_768  # from so many replicates, a larger chunk repays its comp
 _MOST_STORED = 2**19  # estimates in one block
 _MOST_FILLING = 1.1  # 1000 replicates are fitted as 1024, whose code a longer study can use
 _SMALL_JOB_CHUNK = 64  # for what a study on an accelerator leaves to the CPU
-_ONE_PROGRAM_METHODS = ("mle", "spacings", "minimum_distance", "lindley")
 _SHARE_IN_KERNEL = 1 / 8  # of a chunk in one program; its kernel takes a sixteenth of the samples at a time
 _BYTES_OF_SEARCH = 2048  # for one replicate's climbs and walks, and for each entry of its Hessian
 
@@ -53,12 +52,11 @@ class Plan(NamedTuple):
 
 
 def fits_in_one_program(procedure: Procedure, chosen: ChosenMethod) -> bool:
-    """Whether the method gives the same estimates under `jit`. Covariates and ties of percentiles do not."""
+    """Whether the method gives the same estimates under `jit`. With covariates none does."""
     family = procedure.family
     if not isinstance(family, Family) or family._variables:
         return False
-    is_listed = chosen.method.built_in and chosen.method.name in _ONE_PROGRAM_METHODS
-    return is_listed and chosen.options.get("kind") != "percentile"
+    return chosen.method.is_one_program(chosen.options)
 
 
 class _Sizes(NamedTuple):
