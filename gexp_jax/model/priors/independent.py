@@ -15,6 +15,7 @@ from gexp_jax.data.schemes.scheme import Scheme
 from gexp_jax.errors import ParameterError, SpecificationError
 from gexp_jax.families.definition import Params
 from gexp_jax.model.likelihood import Likelihood
+from gexp_jax.model.priors.numpyro_fields import put_together, taken_apart
 from gexp_jax.model.priors.prior import ParamArrays, Prior, hyperparameter
 from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.constraints import Constraint, interval, positive
@@ -139,7 +140,7 @@ class Gamma(MarginalPrior):
 class FromNumPyro(MarginalPrior):
     """A NumPyro distribution as the prior of one parameter."""
 
-    distribution: Any
+    distribution: Any  # as `taken_apart` gives it
     range: Constraint = static()  # its support
     text: str = static()  # its label
     bare: str = static()  # its label without the hyperparameters, for `bare_label`
@@ -158,7 +159,7 @@ class FromNumPyro(MarginalPrior):
         # NumPyro need not give -inf outside a support.
         is_inside = (value >= self.range.lower) & (value <= self.range.upper)
         safe = jnp.where(is_inside, value, self.range.constrain(np.array(0.0)))
-        return jnp.where(is_inside, self.distribution.log_prob(safe), -jnp.inf)
+        return jnp.where(is_inside, put_together(self.distribution).log_prob(safe), -jnp.inf)
 
     def draw(self, key: jax.Array, constraint: Constraint) -> jax.Array:
         if self.narrow(constraint) != self.range and not self.suits(constraint):
@@ -166,7 +167,7 @@ class FromNumPyro(MarginalPrior):
                 f"{self.label} reaches outside {constraint}, so it cannot be drawn from."
             )
         try:
-            return self.distribution.sample(key)
+            return put_together(self.distribution).sample(key)
         except NotImplementedError:
             raise _improper(self) from None
 
@@ -218,8 +219,8 @@ def as_marginal(spec: Any, name: str, text: str | None = None) -> MarginalPrior:
         raise SpecificationError(f"The bounds of the prior of {name} cannot be traced: give plain numbers.")
     support = interval(*map(float, bounds))
     if text is None:
-        return FromNumPyro(spec, support, _label_of(spec), kind.lower())
-    return FromNumPyro(spec, support, text, text)
+        return FromNumPyro(taken_apart(spec), support, _label_of(spec), kind.lower())
+    return FromNumPyro(taken_apart(spec), support, text, text)
 
 
 @pytree

@@ -43,6 +43,13 @@ def _held_by(function: types.FunctionType) -> list[object]:
     return held
 
 
+def _require_fixed_order(structure: Any) -> None:
+    """A NumPyro distribution orders its leaves differently in each process."""
+    node = structure.node_data()
+    if node is not None and hasattr(node[0], "gather_pytree_data_fields"):
+        raise UnnamedError(node[0])
+
+
 def signature(value: Any, depth: int = 0) -> object:
     """Plain data that differ wherever two values could compile differently."""
     if depth > _DEEPEST:
@@ -58,6 +65,7 @@ def signature(value: Any, depth: int = 0) -> object:
     if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
         return str(value.dtype), value.shape, value.tobytes()
     if isinstance(value, jax.tree_util.PyTreeDef):
+        _require_fixed_order(value)
         return each([value.node_data(), *value.children()])
     if isinstance(value, types.FunctionType):
         return _code_name(value), _place(value.__code__), each(_held_by(value))

@@ -7,8 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
+import numpyro.distributions
 import pytest
+from scipy import stats
 
 import gexp_jax as gx
 from gexp_jax.numerics.compiler import executables
@@ -105,3 +108,46 @@ def test_signatures_tell_apart_all_that_compiles_differently():
     assert len({repr(signature(value)) for value in (*values, *(loss.rule for loss in losses))}) == 15
     with pytest.raises(UnnamedError):
         signature(lambda: None)
+
+
+PRIOR_SCRIPT = """
+import json, sys
+import numpy as np
+import numpyro.distributions as distributions
+import gexp_jax as gx
+from gexp_jax.model.priors.independent import as_marginal
+from gexp_jax.numerics.compiler.compilation import compiled, trace_counts
+from gexp_jax.studies.storage.code_contents import fingerprint_of_code
+
+def log_density(prior):
+    return prior.log_prob(np.float64(4), gx.positive)
+
+gx.enable_cache(sys.argv[1])
+normal = distributions.Normal(5.0, 0.3)
+priors = [as_marginal(d, "a") for d in (normal, distributions.TruncatedNormal(5.0, 0.3, low=3.9))]
+values = [float(compiled()(log_density)(prior)) for prior in priors]
+fingerprints = list(map(fingerprint_of_code, priors))
+print(json.dumps([values, fingerprints, trace_counts["log_density"], normal.tree_flatten()[0]]))
+"""
+
+
+def test_a_numpyro_prior_is_the_same_in_processes_that_order_its_fields_differently(tmp_path):
+    def in_process(seed):
+        environment = {key: value for key, value in os.environ.items() if "JAX_COMPILATION" not in key}
+        command = [sys.executable, "-c", PRIOR_SCRIPT, str(tmp_path)]
+        environment["PYTHONHASHSEED"] = str(seed)
+        return json.loads(subprocess.check_output(command, env=environment, cwd=Path(gx.__file__).parents[1]))
+
+    right = [stats.norm.logpdf(4, 5, 0.3), stats.truncnorm.logpdf(4, -1.1 / 0.3, np.inf, 5, 0.3)]
+    first_values, first_fingerprints, _, first_order = in_process(1)
+    assert first_values == pytest.approx(right)
+    for seed in range(6, 40):
+        values, fingerprints, traces, order = in_process(seed)
+        assert values == pytest.approx(right) and fingerprints == first_fingerprints and traces == 0
+        if order != first_order:
+            break
+
+
+def test_a_program_that_takes_a_bare_numpyro_distribution_is_not_kept():
+    with pytest.raises(UnnamedError):
+        signature(jax.tree.structure({"prior": numpyro.distributions.Normal(0.0, 1.0)}))
