@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from gexp_jax.numerics.arrays import Array, Flags, Points
 from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.compiler.derivatives import Expansion
+from gexp_jax.numerics.powers_of_two import power_of_two_below
 from gexp_jax.numerics.pytree import array_module
 from gexp_jax.numerics.solvers.box import Box
 from gexp_jax.numerics.solvers.newton import Lanes
@@ -20,7 +21,8 @@ Packed: TypeAlias = Float[Array, "fields lanes"]
 """All the arrays of a record in one matrix."""
 Count: TypeAlias = Int[Array, ""]
 
-_LANES_IN_STEP = 32  # their states fit a CPU's first cache
+_NUMBERS_IN_STEP = 1024  # of the states that step together; with more, the step is slow to compile
+_FEWEST_LANES, _MOST_LANES = 8, 32
 
 
 class Packing(NamedTuple):
@@ -95,12 +97,13 @@ def compiled_step(
     box: Box, requests: Array, expansions: Array, count: Count, *, packing: Packing, order: int
 ) -> Array:
     """`step` for the first `count` lanes."""
+    size = min(max(power_of_two_below(_NUMBERS_IN_STEP / packing.height), _FEWEST_LANES), _MOST_LANES)
 
     def fill(index: Count, results: Array) -> Array:
-        first = index * _LANES_IN_STEP
-        block = lax.dynamic_slice_in_dim(requests, first, _LANES_IN_STEP, 0)
-        answers = lax.dynamic_slice_in_dim(expansions, first, _LANES_IN_STEP, 1)
+        first = index * size
+        block = lax.dynamic_slice_in_dim(requests, first, size, 0)
+        answers = lax.dynamic_slice_in_dim(expansions, first, size, 1)
         stepped = step(box, block, answers, packing=packing, order=order)
         return lax.dynamic_update_slice_in_dim(results, stepped, first, 0)
 
-    return lax.fori_loop(0, (count + _LANES_IN_STEP - 1) // _LANES_IN_STEP, fill, jnp.zeros_like(requests))
+    return lax.fori_loop(0, (count + size - 1) // size, fill, jnp.zeros_like(requests))
