@@ -15,7 +15,7 @@ from gexp_jax.data.rows import KINDS, Rows
 from gexp_jax.data.sample import Sample, host_unless_traced
 from gexp_jax.errors import DataError
 from gexp_jax.numerics.arrays import Array
-from gexp_jax.numerics.pytree import Aside, is_traced, pytree, static
+from gexp_jax.numerics.pytree import HostNote, is_traced, pytree, static
 
 
 @pytree
@@ -26,7 +26,7 @@ class Frames:
     """
 
     positions: Array
-    tables: Aside = static()
+    tables: HostNote = static()
 
     def stacked(self) -> Any:
         """The tables as one dict of arrays, which is how a `Model` takes them."""
@@ -127,7 +127,7 @@ def _batch_of_list(items: list[Any]) -> Batch:
     if not items:
         raise DataError("The batch is empty: give at least one sample.")
     if _must_stay_whole(items):
-        return Batch(Frames(np.arange(len(items)), Aside([copy.deepcopy(table) for table in items])))
+        return Batch(Frames(np.arange(len(items)), HostNote([copy.deepcopy(table) for table in items])))
     if hasattr(items[0], "columns"):
         items = [{str(name): frame[name].to_numpy() for name in frame.columns} for frame in items]
     if isinstance(items[0], dict | tuple):

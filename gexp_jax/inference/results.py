@@ -17,7 +17,7 @@ from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.blocks import block_size, map_blocks
 from gexp_jax.numerics.pytree import (
     ArrayLike,
-    Aside,
+    HostNote,
     Numbers,
     OptionalNumbers,
     is_traced,
@@ -89,11 +89,13 @@ class Estimate(Tabular):
     loss: str | None = static(default=None)
     note: str = static(default="")
     at: OptionalNumbers = None
-    _covariates: Aside = static(default=Aside({}))  # of each value, if the target was given a table of units
+    _covariates: HostNote = static(
+        default=HostNote({})
+    )  # of each value, if the target was given a table of units
 
     def _along(self, target: Target, model: Parametric) -> "Estimate":
         """The estimate with the times and the covariates that its values belong to."""
-        return replace(self, at=target.curve, _covariates=Aside(target._covariates_along(model)))
+        return replace(self, at=target.curve, _covariates=HostNote(target._covariates_along(model)))
 
     @property
     def status(self) -> Status | StatusArray:

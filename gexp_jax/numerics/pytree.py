@@ -145,11 +145,10 @@ def array_module(*values: object) -> ModuleType:
     return np
 
 
-class Aside:
+class HostNote:
     """A note, such as a label, that travels in a static field and that compiled code never reads.
 
-    All such notes count as equal, so a new one compiles nothing. The name of this class is part of the
-    fingerprints in stored runs.
+    All such notes count as equal, so a new one compiles nothing.
     """
 
     fingerprint = ""
@@ -158,7 +157,7 @@ class Aside:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Aside)
+        return isinstance(other, HostNote)
 
     def __hash__(self) -> int:
         return 0

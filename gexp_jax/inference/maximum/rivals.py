@@ -15,11 +15,11 @@ import numpy as np
 from gexp_jax.inference.maximum.driver import Driver
 from gexp_jax.inference.maximum.full_search import highest
 from gexp_jax.numerics.arrays import Flags, Points, Values
-from gexp_jax.numerics.linalg import Factorisation, dot, largest
+from gexp_jax.numerics.linalg import dot, largest
 from gexp_jax.numerics.pytree import array_module
 from gexp_jax.numerics.solvers.box import Box, over_lanes
-from gexp_jax.numerics.solvers.newton import CLEAR_DROP, Ascent, RoughAscent, hold
-from gexp_jax.numerics.solvers.walks import Spot
+from gexp_jax.numerics.solvers.newton import CLEAR_DROP, Ascent, RoughAscent
+from gexp_jax.numerics.solvers.walks import OnProfile, Spot
 
 _ITERATIONS = 25
 _LOW_PROFILE = 1.0  # below the first peak: a station so low is not let go
@@ -60,18 +60,10 @@ def _rough_climbs(driver: Driver, ascent: Ascent, first: Spot) -> Ascent:
 
 def _stations_at(ends: Ascent, box: Box) -> _Stations:
     """A rough climb stops short of the profile, so the Newton step that remains is allowed for."""
-    xp, expansion = array_module(ends), ends.expansion
-    is_fixed = ends.held | ~box.contains(ends.u)
-    gradient, curvature = hold(expansion, is_fixed)
-    factors = Factorisation(curvature)
-    remaining_step = factors.solve(gradient)
-    height = ends.value + dot(gradient, remaining_step) / 2
-    slope = expansion.gradient + dot(remaining_step, expansion.hessian)
-    is_known = ends.converged & factors.definite
-    pull = xp.where(is_fixed, ends.held, dot(ends.held, expansion.hessian))
-    return _Stations(
-        ends.u, xp.where(is_known, height, np.nan), xp.where(ends.held, slope, 0), factors.solve(pull)
-    )
+    xp, profile = array_module(ends), OnProfile.at(ends, ends.held, box)
+    height = xp.where(profile.is_known, ends.value + profile.remaining_gain, np.nan)
+    slope = ends.expansion.gradient + dot(profile.remaining_step, ends.expansion.hessian)
+    return _Stations(ends.u, height, xp.where(ends.held, slope, 0), profile.tangent)
 
 
 def _with_peak(stations: _Stations, peak: Spot) -> _Stations:

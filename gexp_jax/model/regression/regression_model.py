@@ -26,7 +26,7 @@ from gexp_jax.model.terms import total_of
 from gexp_jax.numerics.arguments import number_in
 from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.constraints import Constraint, real
-from gexp_jax.numerics.pytree import ArrayLike, Aside, pytree, show, static
+from gexp_jax.numerics.pytree import ArrayLike, HostNote, pytree, show, static
 from gexp_jax.numerics.space import Space
 
 
@@ -77,7 +77,7 @@ class Regression(Parametric):
     formulas: tuple[tuple[str, str], ...] = static()  # each parameter that has a formula, with its text
     columns: tuple[tuple[str, ...], ...] = static(default=())  # the names of each formula's columns
     moments: tuple[ColumnMoments, ...] = ()
-    notes: Aside = static(default=Aside(None))  # holds a `Learned`
+    notes: HostNote = static(default=HostNote(None))  # holds a `Learned`
 
     @property
     def _learned(self) -> Learned:
@@ -172,7 +172,7 @@ class Regression(Parametric):
 
         learned, matrices, sample = learn([text for _, text in self.formulas], sample)
         columns = tuple(formula.names for formula in learned.formulas)
-        model = replace(self, columns=columns, moments=learned.moments, notes=Aside(learned))
+        model = replace(self, columns=columns, moments=learned.moments, notes=HostNote(learned))
         fixed = {**dict.fromkeys(model._offsets, 1.0), **self.fixed}
         return RegressionDesign(replace(model, fixed=model.full_space.scalars(fixed)), matrices, sample)
 

@@ -24,7 +24,7 @@ from gexp_jax.model.regression.regression_model import Regression
 from gexp_jax.model.terms import total_of
 from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.constraints import real
-from gexp_jax.numerics.pytree import Aside, pytree, static
+from gexp_jax.numerics.pytree import HostNote, pytree, static
 from gexp_jax.numerics.space import Space
 
 _SLOPE_SD = 2.5
@@ -46,7 +46,7 @@ class RegressionPrior(Prior):
     base: Prior  # of the family's parameters
     named: Mapping[str, MarginalPrior]  # of single coefficients
     centred: tuple[str, ...] = static()  # the parameters whose value at the mean covariates has `base`
-    text: Aside = static()  # the label
+    text: HostNote = static()  # the label
     moments_by_sample: tuple[ColumnMoments, ...] | None = None  # for a batch, in place of the model's
 
     @property
@@ -182,4 +182,4 @@ def for_regression(
         for (name, names), moments in zip(model.coefficients(), model._learned.moments)
         if _has_free_intercept(names, moments, taken={*named, *model.fixed})
     )
-    return RegressionPrior(base, named, centred, Aside(prior.label), moments_by_sample())
+    return RegressionPrior(base, named, centred, HostNote(prior.label), moments_by_sample())

@@ -12,7 +12,7 @@ from gexp_jax.families.parametric import Parametric
 from gexp_jax.model.known_values import require_known
 from gexp_jax.model.regression.regression_model import rows_for
 from gexp_jax.model.selection import cause_column_of
-from gexp_jax.numerics.pytree import Aside
+from gexp_jax.numerics.pytree import HostNote
 
 Given = Mapping[str, Any] | Any
 """One value for each covariate; or a DataFrame, or a dict of columns, with a row for each unit; or None."""
@@ -49,12 +49,12 @@ def _checked_unit(given: Any) -> Unit:
     return UnitTable(columns, max(lengths))
 
 
-def units_given(*given: Given) -> Aside:
+def units_given(*given: Given) -> HostNote:
     """The covariates of a target's units, checked. They are kept out of the compiled code."""
     units = [_checked_unit(unit) for unit in given if unit is not None]
     if len(given) > 1 and any(isinstance(unit, UnitTable) for unit in units):
         raise SpecificationError("To compare two units, give one value for each covariate of each.")
-    return Aside(tuple(unit for unit in units if len(unit)))
+    return HostNote(tuple(unit for unit in units if len(unit)))
 
 
 def _as_label(value: Any) -> Factor:

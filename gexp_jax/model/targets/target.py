@@ -23,7 +23,7 @@ from gexp_jax.numerics.arguments import PROBABILITY, numbers_in, whole_number
 from gexp_jax.numerics.arrays import Array, Real
 from gexp_jax.numerics.compiler.user_function import call_by_name
 from gexp_jax.numerics.constraints import Constraint, positive, real
-from gexp_jax.numerics.pytree import ArrayLike, Aside, added_later, array_module, pytree, show, static
+from gexp_jax.numerics.pytree import ArrayLike, HostNote, added_later, array_module, pytree, show, static
 from gexp_jax.numerics.sizes import MOST_POINTS
 from gexp_jax.numerics.special import log_neg_log
 
@@ -75,7 +75,7 @@ class Target:
     kind: Literal["parameter", "function", "lifetime", "prediction"] = static()
     range: Constraint | None = static(default=None)  # None if it is not known
     function: Callable[..., Array] | None = static(default=None)  # for the kind "function"
-    given: Aside = static(default=Aside(()))  # the covariates of each unit that it is about
+    given: HostNote = static(default=HostNote(()))  # the covariates of each unit that it is about
     rows: Array | None = None  # those units' rows of the model's design
     rows_by_sample: Array | None = added_later()  # in place of `rows`, if each sample has its own design
     unit_index: Array | None = added_later()  # for a table of units, its row at each point of the curve

@@ -36,7 +36,6 @@ SizeTest = Callable[..., bool]
 """Given the arguments of a call, it tells whether the job is below some size."""
 
 _LIGHT_WORK = 5000  # with fewer numbers than this, optimising takes longer than it saves
-_MODERATE_WORK = 250_000  # with fewer, the last level of optimising does not pay
 _MOST_PROGRAMS = 256  # in memory: each holds megabytes, and dozens of the mappings that Linux allows
 _MOST_TRACES = 64  # of one function, which JAX keeps for as long as the function lives
 
@@ -49,11 +48,6 @@ def _work(args: tuple[object, ...]) -> int:
 def small(*args: object, **_: object) -> bool:
     """The usual test for a light job."""
     return _work(args) < _LIGHT_WORK
-
-
-def middling(*args: object, **_: object) -> bool:
-    """The usual test for a moderate job: one that runs for milliseconds."""
-    return _work(args) < _MODERATE_WORK
 
 
 def always(*_: object, **__: object) -> bool:

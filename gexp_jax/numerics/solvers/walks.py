@@ -12,7 +12,7 @@ import numpy as np
 
 from gexp_jax.numerics.arrays import Flags, Points, Values
 from gexp_jax.numerics.compiler.derivatives import Expansion
-from gexp_jax.numerics.linalg import Factorisation, diagonal, largest
+from gexp_jax.numerics.linalg import Factorisation, diagonal, dot, largest
 from gexp_jax.numerics.pytree import array_module
 from gexp_jax.numerics.solvers.box import Box, over_lanes
 from gexp_jax.numerics.solvers.newton import CLEAR_DROP, Ascent, hold, needed_precision, same_height
@@ -55,6 +55,24 @@ class Spot(NamedTuple):
         """This one where the condition holds, and the other elsewhere."""
         xp = array_module(condition, self.u)
         return Spot(xp.where(condition, self.u, other.u), xp.where(condition, self.value, other.value))
+
+
+class OnProfile(NamedTuple):
+    """What the Hessian tells of a profile, at the end of a climb that held the profile's coordinate."""
+
+    tangent: Points  # how all the coordinates follow that one
+    remaining_step: Points  # Newton's, from the end of the climb to the profile
+    remaining_gain: Values
+    is_known: Flags
+
+    @classmethod
+    def at(cls, end: Ascent, coordinate: Flags, box: Box) -> "OnProfile":
+        xp, is_fixed = array_module(end), end.held | ~box.contains(end.u)
+        gradient, curvature = hold(end.expansion, is_fixed)
+        factors = Factorisation(curvature)
+        pull = xp.where(is_fixed, coordinate, xp.where(coordinate[None], end.expansion.hessian, 0).sum(1))
+        step = factors.solve(gradient)
+        return cls(factors.solve(pull), step, dot(gradient, step) / 2, end.converged & factors.definite)
 
 
 class Route(NamedTuple):
@@ -145,14 +163,10 @@ class ProfileWalk(NamedTuple):
 
     def _heading_at(self, there: Spot, moved: Values, box: Box) -> Heading:
         """From the Hessian, where it is known; otherwise along the last stride."""
-        xp, route, expansion = array_module(moved), self.route, self.ascent.expansion
-        gradient, curvature = hold(expansion, self.ascent.held | ~box.contains(there.u))
-        factors = Factorisation(curvature)
-        is_free = ~self.ascent.held & box.contains(there.u)
-        pull = xp.where(is_free, xp.where(route.walked[None], expansion.hessian, 0).sum(1), route.walked)
-        slope, correction = route.sign * factors.solve(pull), factors.solve(gradient)
+        xp, profile = array_module(moved), OnProfile.at(self.ascent, self.route.walked, box)
+        slope, correction = self.route.sign * profile.tangent, profile.remaining_step
         is_near = largest(xp.abs(correction) / box.units(there.u)) < _LONG_STRIDE
-        is_known = self.ascent.converged & factors.definite & is_near & xp.isfinite(slope).all(0)
+        is_known = profile.is_known & is_near & xp.isfinite(slope).all(0)
         ratio = slope / self.heading.slope
         growth = xp.where(is_known & (ratio > 0) & (ratio < np.inf), xp.log(ratio) / moved, 0)
         secant = (there.u - self.here.u) / moved

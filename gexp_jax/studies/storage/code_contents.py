@@ -23,9 +23,10 @@ from gexp_jax.families.definition import Definition
 from gexp_jax.numerics.adapter.fingerprints import digest
 from gexp_jax.numerics.compiler.user_function import OfParameters, UserFunction
 from gexp_jax.numerics.constraints import Constraint
-from gexp_jax.numerics.pytree import Aside
+from gexp_jax.numerics.pytree import HostNote
 
 _DEEPEST = 30  # references that are followed, one from another
+_STORED_NAMES: dict[type, str] = {HostNote: "Aside"}  # under which released fingerprints know a class
 
 
 @functools.cache
@@ -112,7 +113,7 @@ def _of_dataclass(record: Any) -> list[Any]:
 
 def _parts(value: Any) -> Iterable[Any]:
     """What a value holds or reads directly."""
-    if isinstance(value, Definition | UserFunction | OfParameters | Aside):
+    if isinstance(value, Definition | UserFunction | OfParameters | HostNote):
         return [value.fingerprint]
     if _is_array(value):
         return _of_array(np.asarray(value))
@@ -152,7 +153,8 @@ def _contents(value: object, seen: dict[int, object], depth: int) -> str | list[
     if id(value) in seen or depth > _DEEPEST:
         return "again"
     seen[id(value)] = value  # held, so that its address is not used again
-    return [type(value).__name__, *(_contents(part, seen, depth + 1) for part in _parts(value))]
+    name = _STORED_NAMES.get(type(value), type(value).__name__)
+    return [name, *(_contents(part, seen, depth + 1) for part in _parts(value))]
 
 
 def fingerprint_of_code(value: object) -> str:
