@@ -1,6 +1,9 @@
 """Spacings, minimum distances, and the bootstrap's intervals."""
 
+import itertools
+
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -47,6 +50,22 @@ def test_a_progressive_batch_agrees_with_scipy(kind):
     for i, sample in enumerate(batch):
         best = optimize.minimize(criterion, [0.5, 0], (sample.times,), "Nelder-Mead", tol=1e-11)
         assert [fits.params["beta"][i], fits.params["lam"][i]] == pytest.approx(np.exp(best.x), rel=1e-5)
+
+
+@pytest.mark.parametrize("gap", [1e-9, 8e-7, 9e-6, 2e-5])
+@pytest.mark.parametrize("count", [1, 3])
+def test_times_that_are_nearly_tied_have_the_exact_product_of_spacings(gap, count):
+    times = [0.3, 1.1, 2.0, 2.0 * (1 + gap), 3.5]
+
+    def log_product(lam):
+        survivals = [1, *(mp.exp(-lam * t) for t in times), 0]
+        of_ties = (count - 1) * (mp.log(lam) - lam * times[3])
+        return sum(mp.log(a - b) for a, b in itertools.pairwise(survivals)) + of_ties
+
+    with mp.workdps(40):
+        right = float(mp.findroot(lambda lam: mp.diff(log_product, lam), 0.5))
+    fit = gx.spacings(gx.Exponential, gx.Sample(times, count=[1, 1, 1, count, 1]))
+    assert fit.params["lam"] == pytest.approx(right, rel=1e-9)
 
 
 def test_spacings_has_an_estimate_where_the_likelihood_is_unbounded():

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, special
 
 import gexp_jax as gx
+from gexp_jax.inference.bayes.machinery import posterior_mode
 from gexp_jax.numerics.devices import accelerator_path
 from gexp_jax.studies.run import on_accelerator, running
 
@@ -80,3 +81,41 @@ def test_a_typed_family_on_censored_data_has_the_cpus_estimates(choices):
     is_ok = usual.status == "ok"
     assert is_ok.mean() > 0.8
     np.testing.assert_allclose(forced.value[is_ok], usual.value[is_ok], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_typed_family_of_four_parameters_has_the_cpus_estimates():
+    design = {
+        "family": {"cdf": "(1 - (1 + (x/s)^c)^(-k))^a"},
+        "truth": {"a": 2.0, "c": 3.0, "k": 1.0, "s": 1.0},
+        "n": 200,
+        "replicates": 64,
+    }
+    usual, forced = gx.study(**design).estimates(), forced_study(**design)[1]
+    pd.testing.assert_series_equal(forced.status, usual.status)
+    is_ok = usual.status == "ok"
+    assert is_ok.mean() > 0.5
+    np.testing.assert_allclose(forced.value[is_ok], usual.value[is_ok], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_typed_posterior_finds_its_modes_on_the_device(monkeypatch):
+    design = {**TYPED, "replicates": 16, "methods": "quadrature", "prior": "gamma(shape=2,rate=1)"}
+    usual = gx.study(**design).estimates()
+    modes, in_one_program = [], posterior_mode._in_one_program
+
+    def recorded(*arguments):
+        modes.append(in_one_program(*arguments))
+        return modes[-1]
+
+    monkeypatch.setattr(posterior_mode, "_in_one_program", recorded)
+    forced = forced_study(**design)[1]
+    assert len(modes) == 1 and isinstance(modes[0].u, jax.Array)
+    pd.testing.assert_series_equal(forced.status, usual.status)
+    np.testing.assert_allclose(forced.value, usual.value, rtol=1e-5)
+
+
+def test_a_spot_check_passes_over_doubtful_replicates():
+    is_doubtful = np.array([True, True, False, False])
+    assert on_accelerator._is_spot_check(is_doubtful, np.arange(4)).tolist() == [False, False, True, False]
+    assert not on_accelerator._is_spot_check(is_doubtful, np.arange(4, 8)).any()
