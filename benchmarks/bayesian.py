@@ -144,8 +144,9 @@ def effective_draws() -> Iterator[Row]:
 def _study(
     family: gx.Family, method: Callable[..., Any], count: int, **options: Any
 ) -> Callable[[], tuple[float, np.ndarray]]:
-    """A measurement: the milliseconds for one replicate, and each one's mean and HPD length of alpha."""
-    truth = {"alpha": 2.0} | {name: 1.0 for name in family.parameters if name != "alpha"}
+    """A measurement: the milliseconds for one replicate, and each one's mean and HPD length of the shape."""
+    shape, *others = family.parameters
+    truth = {shape: 2.0} | dict.fromkeys(others, 1.0)
     batch = gx.schemes.type2(24).simulate(family, truth, n=30, key=1, replicates=count)
 
     def analyse() -> np.ndarray:

@@ -1,7 +1,6 @@
 """A whole paper on a typed family of three parameters, from an empty cache and after a change of caption."""
 
 import itertools
-import sys
 import tempfile
 import tomllib
 from collections.abc import Iterator
@@ -9,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 from commands import gexp
-from harness import Row, agree, in_turns, run, run_r
+from harness import Row, agree, import_jax, in_turns, run_r
 from typed import STUDY
 
 REPLICATES_IN_R = 200
@@ -41,9 +40,6 @@ def whole_paper() -> Iterator[Row]:
         def rerun() -> tuple[float, None]:
             file.write_text(f'{_paper_file()}[captions]\nproperties = "Caption {next(captions)}."\n')
             return gexp("paper", file, cache=cache).seconds, None
-
-        def import_jax() -> tuple[float, None]:
-            return run([sys.executable, "-c", "import jax"]).seconds, None
 
         (ours, _), (importing, _) = in_turns([rerun, import_jax])
     yield Row("gexp paper, after a change of caption", "import jax", ours, importing, "s")

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import json
+import shutil
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -110,18 +111,31 @@ def _mean_shapes(study: Process) -> list[float]:
     ]
 
 
+def _cold_and_warm(search: str, cache: Path) -> list[Callable[[], tuple[float, Process]]]:
+    """The first measurement empties the cache, and the second finds there what the first has left."""
+    warm = functools.partial(_command, "study", STUDY, "--json", "--search", search, cache=str(cache))
+
+    def cold() -> tuple[float, Process]:
+        shutil.rmtree(cache, ignore_errors=True)
+        return warm()
+
+    return [cold, warm]
+
+
 def typed_study() -> Iterator[Row]:
     replicates_in_r = 200
-    seconds_in_r, table = run_r("typed_loops.R", "study", replicates_in_r)
-    peer, theirs = f"R optim loop, from {replicates_in_r}", seconds_in_r * 1000 / replicates_in_r
+    in_r = functools.partial(run_r, "typed_loops.R", "study", replicates_in_r)
+    peer = f"R optim loop, from {replicates_in_r}"
     for search in ("nearest", "auto"):
-        with tempfile.TemporaryDirectory() as cache:
-            for state in ("cold", "warm"):
-                seconds, study = _command("study", STUDY, "--json", "--search", search, cache=cache)
-                # R has other samples, and the default search finds other peaks than its one climb.
-                agreement = agree(_mean_shapes(study), table[-1], 0.1) if search == "nearest" else ""
-                label = f"gexp study, typed, 6 methods × 3 sizes × 1000, {search}, {state}"
-                yield Row(label, peer, seconds, theirs, "s", agreement)
+        with tempfile.TemporaryDirectory() as folder:
+            measurements = [in_r, *_cold_and_warm(search, Path(folder, "cache"))]
+            (seconds_in_r, table), *measured = in_turns(measurements, 3)
+        for state, (seconds, study) in zip(("cold", "warm"), measured):
+            agreement = ""  # the default search finds other peaks than R's one climb
+            if search == "nearest":
+                agreement = agree(_mean_shapes(study), table[-1], 0.1)  # R has other samples
+            label = f"gexp study, typed, 6 methods × 3 sizes × 1000, {search}, {state}"
+            yield Row(label, peer, seconds, seconds_in_r * 1000 / replicates_in_r, "s", agreement)
 
 
 def _edited_fits(cache: str) -> Callable[[], tuple[float, Process]]:
