@@ -30,7 +30,6 @@ from gexp_jax.studies.run.planning import Plan, fits_in_one_program
 from gexp_jax.studies.run.searching import lesson_of
 
 _FEWEST_REDONE = 16  # their number is padded to a power of two, so that few shapes are compiled
-_SPOT_CHECK_EVERY = 2**20  # replicates; one of them is fitted on the CPU too, whatever the bounds say
 _AGREEMENT = 1e-4  # relative; it leaves room for two climbs that end slightly apart on a flat peak
 
 
@@ -119,11 +118,12 @@ def _warn_of_disagreement(cell: Cell, on_device: Columns, on_cpu: Columns, is_sp
             return
 
 
-def _is_spot_check(is_doubtful: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """In a chunk where a check falls due, the first replicate that the bounds have trusted."""
-    is_due = np.any(indices % _SPOT_CHECK_EVERY == 0)
-    is_trusted = ~is_doubtful
-    return is_due & is_trusted & (np.cumsum(is_trusted) == 1)
+def _rows_for_cpu(is_doubtful: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """The doubtful replicates, and as a spot check, the first of a cell that the bounds have trusted."""
+    rows = np.flatnonzero(is_doubtful)
+    if indices[0] == 0:
+        return np.union1d(rows, np.argmin(is_doubtful))
+    return rows
 
 
 def _refereed(
@@ -135,7 +135,7 @@ def _refereed(
     indices: np.ndarray,
 ) -> Columns:
     """With the CPU's estimates for the doubtful replicates, and for any spot check."""
-    rows = np.flatnonzero(is_doubtful | _is_spot_check(is_doubtful, indices))
+    rows = _rows_for_cpu(is_doubtful, indices)
     if not len(rows):
         return columns
     padded_rows = np.resize(rows, power_of_two_above(max(len(rows), _FEWEST_REDONE)))

@@ -116,6 +116,6 @@ def test_a_typed_posterior_finds_its_modes_on_the_device(monkeypatch):
 
 
 def test_a_spot_check_passes_over_doubtful_replicates():
-    is_doubtful = np.array([True, True, False, False])
-    assert on_accelerator._is_spot_check(is_doubtful, np.arange(4)).tolist() == [False, False, True, False]
-    assert not on_accelerator._is_spot_check(is_doubtful, np.arange(4, 8)).any()
+    is_doubtful = np.array([True, True, False, False, True])
+    assert on_accelerator._rows_for_cpu(is_doubtful, np.arange(5)).tolist() == [0, 1, 2, 4]
+    assert on_accelerator._rows_for_cpu(is_doubtful, np.arange(5, 10)).tolist() == [0, 1, 4]
