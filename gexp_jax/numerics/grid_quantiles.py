@@ -27,6 +27,9 @@ _TRIED_ODDS = np.array([-6.0, -3.0, -1.5, 0.0, 1.5, 3.0, 6.0])
 _FURTHEST_ODDS = 16.0
 _LONGEST_ODDS_STEP = 4.0
 
+LEVELS_AT_ONCE = 2 * len(_TRIED_ODDS)
+"""With how many levels the search for a shortest interval compares each node at a time."""
+
 
 class _Search(Protocol):
     @property

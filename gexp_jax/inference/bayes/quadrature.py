@@ -37,6 +37,7 @@ from gexp_jax.numerics.arrays import Flags
 from gexp_jax.numerics.blocks import equal_blocks
 from gexp_jax.numerics.compiler.compilation import always, compiled
 from gexp_jax.numerics.constraints import interval
+from gexp_jax.numerics.grid_quantiles import LEVELS_AT_ONCE
 from gexp_jax.numerics.powers_of_two import power_of_two_above
 from gexp_jax.numerics.pytree import array_module, host, pytree, reads_values
 
@@ -78,6 +79,12 @@ class QuadraturePosterior(Posterior):
     @property
     def cost(self) -> int:
         return self.options.nodes ** len(self.parameters)
+
+    def _cost_of(self, question: object) -> int:
+        """Fewer replicates then go together, which matters as they all wait for the slowest search."""
+        if question is questions.shortest_interval:
+            return LEVELS_AT_ONCE * self.cost
+        return self.cost
 
     @property
     def _all_nodes(self) -> int:

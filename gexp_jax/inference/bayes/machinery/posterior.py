@@ -116,6 +116,9 @@ class Posterior(Tabular):
         """How many numbers one replicate's summaries work on."""
         return 8
 
+    def _cost_of(self, question: object) -> int:
+        return self.cost
+
     def _advice(self) -> str:
         """What the method itself has found wanting, and the cure. It replaces the status's general advice."""
         return ""
@@ -385,6 +388,5 @@ def _answer(posterior: Posterior, request: Any, *, question: Question[Any, Any])
         )
 
     replicates = posterior.state, posterior.code, posterior.tails
-    return over_replicates(
-        of_one, posterior.density, replicates, request, axes=jnp.ndim(posterior.code), cost=posterior.cost
-    )
+    axes, cost = jnp.ndim(posterior.code), posterior._cost_of(question)
+    return over_replicates(of_one, posterior.density, replicates, request, axes=axes, cost=cost)
