@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln
 
 from gexp_jax.numerics import special
 from gexp_jax.numerics.arrays import Array, Real
-from gexp_jax.numerics.marks import standing_for
+from gexp_jax.numerics.marks import logarithm_of, standing_for
 
 _NODES = np.linspace(0, 1, 72)
 _FIRST_NODE = -3.45  # of the variable v in s = exp(v - exp(-v)), where the weights fall below 1e-15
@@ -98,7 +98,9 @@ def log_gamma_tails(a: Real, log_y: Real) -> tuple[jax.Array, jax.Array]:
     def fall(s: Array) -> jax.Array:
         return y[..., None] * special.expm1(side * s) - a[..., None] * side * s
 
-    tail = a * t - y - gammaln(a) + log_integral_of_fall(fall, _width_of_fall(slope, y), reach)
+    log_integral = log_integral_of_fall(fall, _width_of_fall(slope, y), reach)
+    # The terms before it carry larger errors than it does, and a bound at each node would triple the work.
+    tail = a * t - y - gammaln(a) + logarithm_of(jnp.exp(log_integral), log_integral)
     lower, upper = _lower_and_upper(
         jnp.where(vanishes, -jnp.inf, tail), jnp.where(vanishes, log_y < 0, is_lower)
     )
