@@ -89,9 +89,8 @@ class Estimate(Tabular):
     loss: str | None = static(default=None)
     note: str = static(default="")
     at: OptionalNumbers = None
-    _covariates: HostNote = static(
-        default=HostNote({})
-    )  # of each value, if the target was given a table of units
+    # Of each value, if the target was given a table of units.
+    _covariates: HostNote = static(default=HostNote({}))
 
     def _along(self, target: Target, model: Parametric) -> "Estimate":
         """The estimate with the times and the covariates that its values belong to."""

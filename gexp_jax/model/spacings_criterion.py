@@ -2,10 +2,21 @@
 
 from gexp_jax.model.likelihood import Likelihood
 from gexp_jax.model.ordered_sample import in_order_of_time, shifted_by_one, with_counted_rows
+from gexp_jax.numerics.arrays import Array
 from gexp_jax.numerics.pytree import array_module
 
-_TIE = 1e-5
-"""For times this close, relative to their size, a difference of their CDFs has too few digits."""
+# Spacings, relative to the size of their times.
+_TIE = 1e-6  # below it, a difference of two CDFs has too few digits
+_NEAR_TIE = 1e-5  # below it, that difference often needs the referee
+_LEVEL_SHARE = 5e-4  # of the range of the failures: over so short a way, the midpoint rule keeps seven digits
+
+
+def _widest_narrow_gap(times: Array, is_failure: Array) -> Array:
+    """For each time, the widest spacing before it that is taken by the midpoint rule."""
+    xp = array_module(times, is_failure)
+    earliest = xp.where(is_failure, times, xp.inf).min(-1, keepdims=True)
+    latest = xp.where(is_failure, times, 0).max(-1, keepdims=True)
+    return xp.clip(_LEVEL_SHARE * (latest - earliest), _TIE * times, _NEAR_TIE * times)
 
 
 def product_of_spacings(likelihood: Likelihood) -> Likelihood:
@@ -27,7 +38,7 @@ def product_of_spacings(likelihood: Likelihood) -> Likelihood:
         is_last = is_last | (is_failure & (xp.cumsum(is_failure, -1) == is_failure.sum(-1, keepdims=True)))
 
     gap = rows.time - previous
-    is_narrow = gap <= _TIE * rows.time
+    is_narrow = gap <= _widest_narrow_gap(rows.time, failures > 0)
     spacings = xp.minimum(failures, 1) * ~is_narrow  # that end at each row
     middle = rows.time - is_narrow * gap / 2 / xp.maximum(failures, 1)  # of all the row's failures
     lower = xp.where((spacings > 0) & (previous > 0), previous, rows.time * (1 - _TIE))

@@ -68,6 +68,17 @@ def test_times_that_are_nearly_tied_have_the_exact_product_of_spacings(gap, coun
     assert fit.params["lam"] == pytest.approx(right, rel=1e-9)
 
 
+def test_a_narrow_law_keeps_its_exact_spacings():
+    times = 1000 * (1 + 1e-5 * np.array([-1.9, -1.1, -0.6, -0.2, 0.1, 0.5, 1.2, 2.3]))
+    scores = 1e5 * np.log(times / 1000)
+
+    def minus_log_product(point):
+        return -np.log(np.diff([0, *stats.norm.cdf(scores, *point), 1])).sum()
+
+    right = optimize.minimize(minus_log_product, [0, 1], method="Nelder-Mead", tol=1e-10).x
+    assert gx.spacings(gx.Lognormal, times).params["sigma"] == pytest.approx(1e-5 * right[1], rel=1e-5)
+
+
 def test_spacings_has_an_estimate_where_the_likelihood_is_unbounded():
     x = 5 + stats.weibull_min.rvs(0.6, size=60, random_state=0)
     fit = gx.spacings(gx.shifted(gx.Weibull), x)
