@@ -51,6 +51,7 @@ def _prepared(command: Callable[..., None]) -> Callable[..., None]:
             _tune_memory()
             from gexp_jax.numerics.compiler.executables import enable_cache
 
+            gc.freeze()  # a search for garbage among JAX's own objects would take a tenth of a second
             if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
                 enable_cache()
         command(*arguments, **options)
