@@ -207,7 +207,8 @@ def _sums_across_lanes(distinct: _DistinctPartials, u: Points, wanted: Wanted, c
     over_rows = jax.vmap(_over_lanes(distinct.evaluate, u, _lane_axes(columns)), (None, *[0] * len(columns)))
 
     def weighted(rows: _Chunk) -> list[Array]:
-        terms, weights = over_rows(list(u), *rows[0]), rows[1]
+        its_columns, weights = rows
+        terms = over_rows(list(u), *its_columns)
         if weights is None:
             return terms
         weights = jnp.expand_dims(weights, range(1, u.ndim - weights.ndim + 1))

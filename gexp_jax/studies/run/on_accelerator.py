@@ -30,6 +30,7 @@ from gexp_jax.studies.run.planning import Plan, fits_in_one_program
 from gexp_jax.studies.run.searching import lesson_of
 
 _FEWEST_REDONE = 16  # their number is padded to a power of two, so that few shapes are compiled
+_SPOT_CHECK_EVERY = 2**20  # replicates; one of them is fitted on the CPU too, whatever the bounds say
 _AGREEMENT = 1e-4  # relative; it leaves room for two climbs that end slightly apart on a flat peak
 
 
@@ -119,9 +120,10 @@ def _warn_of_disagreement(cell: Cell, on_device: Columns, on_cpu: Columns, is_sp
 
 
 def _rows_for_cpu(is_doubtful: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """The doubtful replicates, and as a spot check, the first of a cell that the bounds have trusted."""
+    """The doubtful replicates, and where a spot check falls due, the first that the bounds have trusted."""
     rows = np.flatnonzero(is_doubtful)
-    if indices[0] == 0:
+    until_next_check = -int(indices[0]) % _SPOT_CHECK_EVERY
+    if until_next_check < len(indices):
         return np.union1d(rows, np.argmin(is_doubtful))
     return rows
 

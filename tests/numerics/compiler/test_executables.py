@@ -146,6 +146,7 @@ def test_a_numpyro_prior_is_the_same_in_processes_that_order_its_fields_differen
         assert values == pytest.approx(right) and fingerprints == first_fingerprints and traces == 0
         if order != first_order:
             break
+    assert order != first_order
 
 
 def test_a_program_that_takes_a_bare_numpyro_distribution_is_not_kept():

@@ -119,3 +119,4 @@ def test_a_spot_check_passes_over_doubtful_replicates():
     is_doubtful = np.array([True, True, False, False, True])
     assert on_accelerator._rows_for_cpu(is_doubtful, np.arange(5)).tolist() == [0, 1, 2, 4]
     assert on_accelerator._rows_for_cpu(is_doubtful, np.arange(5, 10)).tolist() == [0, 1, 4]
+    assert on_accelerator._rows_for_cpu(is_doubtful, 2**20 + np.arange(-2, 3)).tolist() == [0, 1, 2, 4]
